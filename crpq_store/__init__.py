@@ -1,0 +1,1 @@
+"""An embeddable async graph store for conjunctive regular path queries."""

@@ -1,0 +1,96 @@
+# The layout of one direction of one immutable run of edges, and the lookups on it.
+
+from libc.stdint cimport int32_t, int64_t, uint32_t
+
+
+# One label's stretch of an index. The row after the last label holds only the two ends.
+cdef struct Head:
+    uint32_t label
+    uint32_t first_edge
+    uint32_t first_bucket
+    uint32_t low      # the stretch's smallest key
+    uint32_t shift    # key k is in bucket (k - low) >> shift
+
+
+# A stretch resolved to pointers. Bucket b holds edges buckets[b] .. buckets[b + 1] of it.
+cdef struct Segment:
+    const int32_t* keys
+    const int32_t* values
+    const int32_t* labels   # NULL unless the index is mixed
+    const uint32_t* buckets
+    uint32_t edge_count
+    uint32_t bucket_count
+    uint32_t low
+    uint32_t shift
+
+
+cdef struct Range:
+    uint32_t start
+    uint32_t stop
+
+
+cdef class Index:
+    # Edges are sorted by (label, key, value). A mixed index has a single stretch for all labels,
+    # sorted by (key, value, label), and `edge_labels` gives each edge's label.
+    cdef const Head* heads
+    cdef const int32_t* keys
+    cdef const int32_t* values
+    cdef const int32_t* edge_labels
+    cdef const uint32_t* buckets
+    cdef readonly int64_t label_count
+    cdef readonly int64_t edge_count
+    cdef readonly tuple arrays   # owns the memory behind the pointers
+
+
+cdef inline int64_t find_label(const Head* heads, int64_t count, uint32_t label) noexcept nogil:
+    """The position of the label's head, or -1."""
+    cdef int64_t low = 0, high = count, middle
+    while low < high:
+        middle = (low + high) >> 1
+        if heads[middle].label < label:
+            low = middle + 1
+        else:
+            high = middle
+    return low if low < count and heads[low].label == label else -1
+
+
+cdef inline Segment segment_at(Index index, int64_t position) noexcept nogil:
+    cdef const Head* head = index.heads + position
+    cdef Segment segment
+    segment.keys = index.keys + head.first_edge
+    segment.values = index.values + head.first_edge
+    segment.labels = index.edge_labels
+    segment.buckets = index.buckets + head.first_bucket
+    segment.edge_count = head[1].first_edge - head.first_edge
+    segment.bucket_count = head[1].first_bucket - head.first_bucket - 1
+    segment.low = head.low
+    segment.shift = head.shift
+    return segment
+
+
+cdef inline uint32_t first_not_below(
+    const int32_t* items, uint32_t start, uint32_t stop, int64_t wanted
+) noexcept nogil:
+    cdef uint32_t half, count = stop - start
+    if count == 0:
+        return start
+    while count > 1:
+        half = count >> 1
+        start += half if items[start + half - 1] < wanted else 0
+        count -= half
+    return start + (items[start] < wanted)
+
+
+cdef inline Range find_key(const Segment* segment, int32_t key) noexcept nogil:
+    """The edges of a segment that have this key."""
+    cdef Range found
+    cdef uint32_t bucket = (<uint32_t>key - segment.low) >> segment.shift
+    found.start = found.stop = 0
+    if <uint32_t>key < segment.low or bucket >= segment.bucket_count:
+        return found
+    found.start = segment.buckets[bucket]
+    found.stop = segment.buckets[bucket + 1]
+    if segment.shift:
+        found.start = first_not_below(segment.keys, found.start, found.stop, key)
+        found.stop = first_not_below(segment.keys, found.start, found.stop, <int64_t>key + 1)
+    return found

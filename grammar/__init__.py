@@ -1,0 +1,1 @@
+"""The grammar of the query language, shipped as package data."""

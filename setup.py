@@ -1,0 +1,52 @@
+"""Builds the Cython kernels. Set CRPQ_BOUNDS_CHECKS=1 to compile them with bounds checks."""
+
+import os
+import platform
+import sys
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, find_packages, setup
+
+KERNELS = Path("crpq_store/kernels")
+CHECKED = os.environ.get("CRPQ_BOUNDS_CHECKS") == "1"
+
+
+def compiler_flags() -> list[str]:
+    if sys.platform == "win32":
+        return ["/std:c++17"]
+    flags = ["-std=c++17", "-O2", "-g0", "-ftree-vectorize"]
+    # Part of x86-64-v2, which current NumPy wheels require too.
+    return [*flags, "-mpopcnt"] if platform.machine() == "x86_64" else flags
+
+
+extensions = [
+    Extension(
+        f"crpq_store.kernels.{source.stem}",
+        [source.as_posix()],
+        language="c++",
+        include_dirs=[KERNELS.as_posix()],
+        depends=[header.as_posix() for header in KERNELS.glob("*.h")],
+        define_macros=[("CRPQ_BOUNDS_CHECKS", "1"), ("_GLIBCXX_ASSERTIONS", "1")] * CHECKED,
+        extra_compile_args=compiler_flags(),
+    )
+    for source in sorted(KERNELS.glob("*.pyx"))
+]
+
+setup(
+    packages=[*find_packages(include=["crpq_store*", "crpq_lsp*"]), "crpq_store.grammar"],
+    package_dir={"crpq_store.grammar": "grammar"},
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+            "auto_pickle": False,
+        },
+    ),
+    # An object file built with the other setting of the switch must not be reused.
+    options={"build_ext": {"parallel": os.cpu_count() or 1, "force": True}},
+)
