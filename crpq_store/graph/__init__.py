@@ -1,0 +1,17 @@
+"""Immutable versions of a graph: names, their ids, and per-label indexes. It knows no query."""
+
+from crpq_store.graph.levels import Level, Run
+from crpq_store.graph.version import Change, Graph
+from crpq_store.kernels.index import MAX_NAME_BYTES, Batch, Index, Names, NameTable
+
+__all__ = [
+    "MAX_NAME_BYTES",
+    "Batch",
+    "Change",
+    "Graph",
+    "Index",
+    "Level",
+    "NameTable",
+    "Names",
+    "Run",
+]

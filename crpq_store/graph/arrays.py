@@ -1,0 +1,60 @@
+"""A graph as a few flat arrays, which say nothing of how it is indexed in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crpq_store.errors import DataError
+from crpq_store.kernels.index import Index, Names, NameTable, index_from_columns
+
+Arrays: TypeAlias = dict[str, NDArray[Any]]
+Ids: TypeAlias = NDArray[np.int32]
+
+# Edges are sorted by (label, source, target), and label i has those from label_starts[i] on.
+ARRAY_TYPES: dict[str, np.dtype[Any]] = {
+    "vertex_offsets": np.dtype("<i8"),
+    "vertex_text": np.dtype("u1"),
+    "label_offsets": np.dtype("<i8"),
+    "label_text": np.dtype("u1"),
+    "label_starts": np.dtype("<i8"),
+    "sources": np.dtype("<i4"),
+    "targets": np.dtype("<i4"),
+}
+
+
+def pack(edges: Index, vertex_names: Names, label_names: Names, live_vertices: Ids) -> Arrays:
+    """The arrays of a forward index, without the names that no edge uses."""
+    labels, starts, sources, targets = edges.columns()
+    if len(live_vertices) == len(vertex_names):
+        offsets, text = vertex_names.offsets, vertex_names.data
+    else:
+        offsets, text = vertex_names.gather(live_vertices)
+        # The new ids are in the order of the old ones, so the edges stay sorted.
+        new_ids = np.empty(len(vertex_names), np.int32)
+        new_ids[live_vertices] = np.arange(len(live_vertices), dtype=np.int32)
+        sources, targets = new_ids[sources], new_ids[targets]
+    arrays = (offsets, text, *label_names.gather(labels), starts, sources, targets)
+    return {
+        name: array.astype(dtype, copy=False)
+        for (name, dtype), array in zip(ARRAY_TYPES.items(), arrays, strict=True)
+    }
+
+
+def unpack(arrays: Mapping[str, NDArray[Any]]) -> tuple[Index, NameTable, NameTable]:
+    """The forward index, vertices and labels. Raises DataError unless kernels can trust them."""
+    for name, dtype in ARRAY_TYPES.items():
+        array = arrays.get(name)
+        if not isinstance(array, np.ndarray) or array.dtype != dtype or array.ndim != 1:
+            raise DataError(f"the array {name} is missing or of the wrong type")
+    if len(arrays["label_starts"]) != len(arrays["label_offsets"]):
+        raise DataError("the labels and their edges do not pair up")
+    vertices = NameTable.from_arrays(arrays["vertex_offsets"], arrays["vertex_text"])
+    labels = NameTable.from_arrays(arrays["label_offsets"], arrays["label_text"])
+    edges = index_from_columns(
+        arrays["label_starts"], arrays["sources"], arrays["targets"], len(vertices.view())
+    )
+    return edges, vertices, labels
