@@ -1,0 +1,79 @@
+"""Id columns as Arrow dictionary arrays. Importing this module imports pyarrow.
+
+Ids and names come from the executor and the graph, so nothing is validated again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from crpq_store.extras import require
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    from crpq_store.graph import Names
+
+pa = require("pyarrow", "arrow")
+
+TEXT = pa.large_string()
+COLUMN = pa.dictionary(pa.int32(), TEXT)
+
+# Up to here a Python set finds repeats sooner than Arrow can start a kernel.
+_FEW_ROWS = 128
+# A column borrows all of the graph's names only if it has many rows, and at least one for every
+# so many names: whatever later walks the dictionary then pays in proportion to the result.
+_MANY_ROWS = 1024
+_NAMES_PER_ROW = 64
+
+_COUNTING = pa.py_buffer(np.arange(_FEW_ROWS, dtype=np.int32))
+_buffer = pa.py_buffer
+_array = pa.Array.from_buffers
+_dictionary_array = pa.DictionaryArray.from_buffers
+
+
+def shared_column(ids: NDArray[np.int32], names: Names) -> Any:
+    """The column, with no copy if it is large and with a compact dictionary otherwise."""
+    rows = len(ids)
+    if rows < _MANY_ROWS or rows * _NAMES_PER_ROW < len(names):
+        return compact_column(ids, names)
+    codes = _buffer(np.ascontiguousarray(ids))
+    return _dictionary_array(COLUMN, rows, [None, codes], _texts(names.offsets, names.data), 0)
+
+
+def compact_column(ids: NDArray[np.int32], names: Names) -> Any:
+    """The column, with a dictionary that holds each of its names once and no others."""
+    rows = len(ids)
+    if rows <= _FEW_ROWS and len(set(ids.tolist())) == rows:
+        codes = _COUNTING
+    elif (ids[1:] > ids[:-1]).all():
+        codes = _buffer(np.arange(rows, dtype=np.int32))
+    else:
+        numbers = _array(COLUMN.index_type, rows, [None, _buffer(np.ascontiguousarray(ids))], 0)
+        encoded = numbers.dictionary_encode()
+        codes = encoded.indices.buffers()[1]
+        distinct = encoded.dictionary
+        ids = np.frombuffer(distinct.buffers()[1], np.int32, len(distinct))
+    return _dictionary_array(COLUMN, rows, [None, codes], _texts(*names.gather(ids)), 0)
+
+
+def listed_column(texts: Sequence[str]) -> Any:
+    return pa.array(texts, COLUMN)
+
+
+def table(columns: Sequence[str], arrays: list[Any], rows: int) -> Any:
+    return pa.Table.from_arrays(arrays, names=columns) if arrays else _table_without_columns(rows)
+
+
+@lru_cache(maxsize=2)
+def _table_without_columns(rows: int) -> Any:
+    # Dropping the last column is the one way to a table that has a row and no column.
+    return pa.Table.from_arrays([pa.nulls(rows)], names=[""]).select([])
+
+
+def _texts(offsets: NDArray[np.int64], data: NDArray[np.uint8]) -> Any:
+    return _array(TEXT, len(offsets) - 1, [None, _buffer(offsets), _buffer(data)], 0)
