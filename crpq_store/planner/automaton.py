@@ -1,0 +1,90 @@
+"""The automaton of a path, in the form that the executor walks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+from crpq_store.planner.alphabet import Alphabet
+from crpq_store.planner.expand import State, expand
+from crpq_store.planner.shrink import shrink
+from crpq_store.syntax import tree
+
+# A negated move reads all of a vertex's edges, so it is priced as this many moves of one label.
+_NEGATED_COST = 4
+
+
+class Move(NamedTuple):
+    """One edge with any of `labels` or, if `negated`, with none. `_` is negated with no labels."""
+
+    target: int
+    backward: bool
+    negated: bool
+    labels: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Automaton:
+    """Starts in state 0, to which moves may return. Every state lies on some accepted walk.
+
+    `moves` and `empty_moves` have an entry for each state. There is at most one move for each
+    pair of states and direction, and there are empty moves only where removing them would blow
+    up. `nullable` says that the empty path matches, and `looping` that there is a cycle.
+    """
+
+    moves: tuple[tuple[Move, ...], ...]
+    empty_moves: tuple[tuple[int, ...], ...]
+    accepting: frozenset[int]
+    nullable: bool
+    looping: bool
+
+
+def build_automaton(path: tree.Path, *, reverse: bool = False) -> Automaton:
+    """The automaton of `path`, or with `reverse` that of `^path`."""
+    alphabet = Alphabet(path)
+
+    @cache
+    def spell(steps: int) -> tuple[tuple[bool, bool, tuple[str, ...]], ...]:
+        return tuple(alphabet.spell(steps))
+
+    def cost(steps: int) -> int:
+        return sum(_NEGATED_COST if negated else len(names) for _, negated, names in spell(steps))
+
+    states = shrink(expand(path, alphabet, reverse=reverse), cost)
+    return Automaton(
+        moves=tuple(
+            tuple(Move(to, *step) for to, steps in state.moves.items() for step in spell(steps))
+            for state in states
+        ),
+        empty_moves=tuple(tuple(dict.fromkeys(state.empty_moves)) for state in states),
+        accepting=frozenset(i for i, state in enumerate(states) if state.accepting),
+        nullable=_accepts_empty_path(states),
+        looping=_has_cycle(states),
+    )
+
+
+def _accepts_empty_path(states: list[State]) -> bool:
+    waiting, seen = [0], {0}
+    while waiting:
+        state = states[waiting.pop()]
+        if state.accepting:
+            return True
+        waiting += set(state.empty_moves) - seen
+        seen.update(state.empty_moves)
+    return False
+
+
+def _has_cycle(states: list[State]) -> bool:
+    targets = [(*state.moves, *state.empty_moves) for state in states]
+    incoming = [0] * len(states)
+    for group in targets:
+        for target in group:
+            incoming[target] += 1
+    ordered = [state for state, count in enumerate(incoming) if count == 0]
+    for state in ordered:
+        for target in targets[state]:
+            incoming[target] -= 1
+            if incoming[target] == 0:
+                ordered.append(target)
+    return len(ordered) < len(states)
