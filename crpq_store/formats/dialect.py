@@ -1,0 +1,108 @@
+"""Finds what separates the fields of delimited text."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import NamedTuple
+
+from crpq_store.errors import DataError
+from crpq_store.formats.options import BLANKS, ReadOptions, option
+from crpq_store.formats.roles import is_header
+from crpq_store.kernels.scan import Splitter
+
+SEPARATOR_NAMES = {"\t": "tab", ",": "comma", ";": "semicolon", "|": "bar", BLANKS: "space"}
+#: A header is looked for this many rows down.
+HEADER_REACH = 30
+_ROWS_TRIED = 200
+
+
+class Row(NamedTuple):
+    cells: list[str]
+    line: int
+    start: int = 0
+    end: int = 0
+    comment: bool = False
+
+    @property
+    def filled(self) -> int:
+        return len(self.cells) - self.cells.count("")
+
+
+class _Fit(NamedTuple):
+    """How well one separator explains the first rows."""
+
+    separator: str
+    header_line: int | None
+    width: int  # the commonest number of fields
+    share: float  # of rows that have at least as many
+    stray_quotes: int
+    rows: list[Row]
+
+
+def split_rows(data: bytes, final: bool, separator: str, quotes: bool, limit: int) -> list[Row]:
+    return [Row(*row) for row in Splitter(separator, quotes).rows(data, final, limit)]
+
+
+def find_separator(data: bytes, final: bool, named: str | None, options: ReadOptions) -> str:
+    """The separator of text that starts with `data`, in a file whose extension says `named`.
+
+    Raises `DataError`, with no place, if two separators fit equally well.
+    """
+    if options.input_format in ("tsv", "edgelist"):
+        return "\t" if options.input_format == "tsv" else BLANKS
+    fits = [_fit(data, final, separator, options) for separator in SEPARATOR_NAMES]
+    headed = [fit for fit in fits if fit.header_line is not None]
+    if headed:
+        # A title such as "source to target, by type" is no header if a real one follows.
+        return min(headed, key=lambda fit: (fit.separator == BLANKS, fit.header_line)).separator
+    tab, *_, blanks = fits
+    needed = 3 if options.label is None else 2
+    splitting = [fit for fit in fits[:-1] if fit.width >= 2 and fit.share >= 0.5]
+    if splitting in ([], [tab]):
+        # Lists aligned by hand mix tabs with spaces, or have several tabs in a row.
+        padded = tab.width > blanks.width and all(r.filled == blanks.width for r in tab.rows)
+        mixed = blanks.width >= needed and blanks.share > tab.share
+        if not splitting or (named != "tsv" and (mixed or padded)):
+            return BLANKS if blanks.width >= 2 else "," if named == "csv" else "\t"
+    best = max(_rank(fit, needed) for fit in splitting)
+    tied = [fit for fit in splitting if _rank(fit, needed) == best]
+    if tab in splitting and tab.width >= needed and not _is_padding(tab):
+        return "\t"
+    tied = [fit for fit in tied if fit is not tab] or tied
+    if len(tied) > 1 and not (options.input_format == "csv" and tied[0].separator == ","):
+        one, other = (SEPARATOR_NAMES[fit.separator] for fit in tied[:2])
+        raise DataError(
+            f"both {one} and {other} could separate the fields; "
+            f"say which, as in {option('delimiter', other)}"
+        )
+    return tied[0].separator
+
+
+def _rank(fit: _Fit, needed: int) -> tuple[bool, int, float]:
+    return fit.width >= needed, -fit.stray_quotes, fit.share
+
+
+def _is_padding(tab: _Fit) -> bool:
+    """Whether the tabs merely follow some other separator."""
+    return all(cell.endswith((",", ";", "|")) for row in tab.rows for cell in row.cells[:-1])
+
+
+def _fit(data: bytes, final: bool, separator: str, options: ReadOptions) -> _Fit:
+    rows = split_rows(data, final, separator, options.quotes, _ROWS_TRIED + 1000)
+    rows = [row for row in rows if not row.comment][:_ROWS_TRIED]
+    widths = Counter(len(row.cells) for row in rows)
+    width = max(widths, key=lambda count: (widths[count], count), default=0)
+    enough = sum(count for fields, count in widths.items() if fields >= width)
+    if separator != "\t":
+        # These also occur inside names, where their number varies; real separators do not.
+        enough = widths[width]
+    headers = (
+        row.line
+        for row in rows[:HEADER_REACH]
+        if options.header is not False
+        and (separator != BLANKS or not any(set(cell) & set(",;|") for cell in row.cells))
+        and (separator != BLANKS or len(row.cells) == width)
+        and is_header(row.cells, labelled=True)
+    )
+    strays = sum(cell.count('"') % 2 for row in rows for cell in row.cells)
+    return _Fit(separator, next(headers, None), width, enough / max(len(rows), 1), strays, rows)

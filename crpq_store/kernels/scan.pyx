@@ -1,0 +1,432 @@
+"""Splits delimited UTF-8 text into rows and fields.
+
+A field is quoted only if it is well-formed quoted text from separator to separator, blanks aside.
+Any other quotation mark is an ordinary character. A line ends at LF, CRLF or CR.
+"""
+
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.string cimport memchr, memcmp, memcpy, memset
+from libcpp.vector cimport vector
+
+from cpython.bytearray cimport PyByteArray_FromStringAndSize
+from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
+
+cdef enum:
+    TAB = 9
+    LF = 10
+    CR = 13
+    SPACE = 32
+    QUOTE = 34
+    HASH = 35
+
+cdef enum:
+    FIELD_BYTES = 1 << 20
+    # Room for the longest field with every character a doubled quote, and as much again.
+    QUOTE_REACH = 4 << 20
+    # Later fields of a row are read past but not kept, which bounds the memory of a row of commas.
+    MAX_FIELDS = 1 << 16
+
+# What `Splitter.edges` finds. The kinds up to NOT_UTF8 make a row bad.
+cdef enum Finding:
+    TOO_FEW
+    TOO_MANY
+    EMPTY
+    TOO_LONG
+    NOT_UTF8
+    SHORT
+    HASH_EDGE
+    HASH_COMMENT
+    HEADER_AGAIN
+    ROWS_IN_QUOTES
+    OPEN_QUOTE
+    FINDINGS
+
+cdef tuple FINDING_NAMES = (
+    "too_few", "too_many", "empty", "too_long", "not_utf8",
+    "short", "hash_edge", "hash_comment", "header_again", "rows_in_quotes", "open_quote",
+)
+
+cdef enum Outcome:
+    DONE
+    NEEDS_MORE
+    NOT_QUOTED
+
+cdef struct Field:
+    int64_t start
+    int64_t end
+    int64_t doubled  # pairs of quotes in it, each standing for one
+    int64_t breaks
+
+cdef struct Tally:
+    int64_t count
+    int64_t line  # this and the rest describe the first occurrence
+    int64_t offset
+    int64_t detail
+
+
+cdef inline uint64_t load_word(const uint8_t* at) noexcept nogil:
+    # Little-endian on every machine; compilers make one load of it.
+    return (
+        <uint64_t>at[0] | <uint64_t>at[1] << 8 | <uint64_t>at[2] << 16 | <uint64_t>at[3] << 24
+        | <uint64_t>at[4] << 32 | <uint64_t>at[5] << 40 | <uint64_t>at[6] << 48
+        | <uint64_t>at[7] << 56
+    )
+
+
+cdef inline uint64_t matches(uint64_t word, uint64_t byte) noexcept nogil:
+    # The lowest set bit is the top bit of the first equal byte. Higher bits may be spurious.
+    word ^= byte * 0x0101010101010101ULL
+    return (word - 0x0101010101010101ULL) & ~word & 0x8080808080808080ULL
+
+
+cdef inline int64_t first_match(uint64_t found) noexcept nogil:
+    return <int64_t>((((found & (~found + 1)) >> 7) * 0x0001020304050607ULL) >> 56)
+
+
+cdef inline bint is_break(uint8_t byte) noexcept nogil:
+    return byte == LF or byte == CR
+
+
+cdef bint is_utf8(const uint8_t* at, const uint8_t* end) noexcept nogil:
+    cdef uint8_t lead, low, high
+    cdef int64_t length, index
+    while at < end:
+        lead = at[0]
+        if lead < 0x80:
+            at += 1
+            continue
+        length = 2 if lead < 0xE0 else 3 if lead < 0xF0 else 4
+        if lead < 0xC2 or lead > 0xF4 or end - at < length:
+            return False
+        # These ranges exclude overlong forms, surrogates and anything past U+10FFFF.
+        low = 0xA0 if lead == 0xE0 else 0x90 if lead == 0xF0 else 0x80
+        high = 0x9F if lead == 0xED else 0x8F if lead == 0xF4 else 0xBF
+        if at[1] < low or at[1] > high:
+            return False
+        for index in range(2, length):
+            if at[index] & 0xC0 != 0x80:
+                return False
+        at += length
+    return True
+
+
+cdef inline int64_t length_of(const Field* field) noexcept nogil:
+    return field.end - field.start - field.doubled
+
+
+cdef void unescape(const uint8_t* text, const Field* field, char* into) noexcept nogil:
+    cdef int64_t at = field.start
+    while at < field.end:
+        into[0] = <char>text[at]
+        into += 1
+        at += 2 if text[at] == QUOTE and field.doubled else 1
+
+
+@cython.final
+cdef class Splitter:
+    """Reads one buffer at a time, on one thread. A space as separator means any run of blanks."""
+
+    cdef uint8_t separator
+    cdef uint8_t other_separator
+    cdef bint by_blanks
+    cdef bint quotes
+    # The buffer, and the place reached in it.
+    cdef const uint8_t* text
+    cdef int64_t size
+    cdef bint final
+    cdef int64_t at
+    cdef int64_t line
+    # The row last read.
+    cdef vector[Field] fields
+    cdef int64_t row_start
+    cdef int64_t row_end
+    cdef int64_t row_line
+    cdef int64_t filled  # fields up to the last that is not empty
+    cdef bint comment
+    cdef bint open_quote
+    cdef Tally tallies[<int>FINDINGS]
+
+    def __init__(self, str separator, bint quotes):
+        self.separator = ord(separator)
+        self.by_blanks = self.separator == SPACE
+        self.other_separator = TAB if self.by_blanks else self.separator
+        self.quotes = quotes
+
+    def rows(self, bytes data not None, bint final, int64_t limit):
+        cdef list rows = []
+        cdef list cells
+        cdef bytes cell
+        cdef Field field
+        self.begin(data, final, 1)
+        while len(rows) < limit and self.read_row() == DONE:
+            if self.filled == 0:
+                continue
+            cells = []
+            for field in self.fields:
+                cell = PyBytes_FromStringAndSize(NULL, length_of(&field))
+                unescape(self.text, &field, PyBytes_AS_STRING(cell))
+                cells.append(cell.decode("utf-8", "replace"))
+            rows.append((cells, self.row_line, self.row_start, self.row_end, self.comment))
+        return rows
+
+    def edges(
+        self, bytes data not None, bint final, int64_t line, *, tuple columns not None,
+        bytes label not None, int64_t width, bytes header not None,
+    ):
+        cdef int64_t picks[3]
+        picks[0], picks[1], picks[2] = columns
+        cdef int64_t needed = max(columns) + 1
+        cdef bint all_ascii = data.isascii()
+        cdef const char* header_text = header
+        cdef int64_t header_size = len(header)
+        cdef const char* label_text = label
+        cdef int64_t label_size = len(label)
+        cdef bytes names = PyBytes_FromStringAndSize(NULL, len(data) + label_size)
+        cdef char* into = PyBytes_AS_STRING(names)
+        cdef vector[int64_t] bounds
+        self.begin(data, final, line)
+        with nogil:
+            # Unescaping only shortens a field, so each keeps its offset in the copy.
+            memcpy(into, self.text, self.size)
+            memcpy(into + self.size, label_text, label_size)
+            bounds.reserve(self.size // 4)
+            while self.read_row() == DONE:
+                if (
+                    self.holds_data(needed, width, header_text, header_size)
+                    and self.has_shape(needed, width)
+                    and self.has_names(picks, all_ascii)
+                ):
+                    self.emit(picks, label_size, into, bounds)
+        findings = [
+            (name, self.tallies[kind].count, self.tallies[kind].line,
+             self.tallies[kind].offset, self.tallies[kind].detail)
+            for kind, name in enumerate(FINDING_NAMES)
+            if self.tallies[kind].count
+        ]
+        packed = PyByteArray_FromStringAndSize(<char*>bounds.data(), bounds.size() * 8)
+        return names, packed, self.row_start, self.row_line, findings
+
+    cdef void begin(self, bytes data, bint final, int64_t line) noexcept:
+        self.text = <const uint8_t*>PyBytes_AS_STRING(data)
+        self.size = len(data)
+        self.final = final
+        self.at = 0
+        self.line = line
+        memset(self.tallies, 0, sizeof(self.tallies))
+
+    # Rows and fields. A bytes object ends in a NUL, so text[size] may be read.
+
+    cdef inline bint is_padding(self, uint8_t byte) noexcept nogil:
+        return byte == SPACE or (byte == TAB and self.separator != TAB)
+
+    cdef inline bint is_separator(self, uint8_t byte) noexcept nogil:
+        return byte == self.separator or byte == self.other_separator
+
+    cdef inline int64_t past_padding(self, int64_t at) noexcept nogil:
+        while self.is_padding(self.text[at]):
+            at += 1
+        return at
+
+    cdef inline int64_t next_stop(self, int64_t at, uint8_t one, uint8_t other) noexcept nogil:
+        cdef uint64_t word, found
+        while at + 8 <= self.size:
+            word = load_word(self.text + at)
+            found = matches(word, one) | matches(word, other) | matches(word, LF) | matches(word, CR)
+            if found:
+                return at + first_match(found)
+            at += 8
+        while at < self.size:
+            if self.text[at] == one or self.text[at] == other or is_break(self.text[at]):
+                break
+            at += 1
+        return at
+
+    cdef inline bint opens_comment(self, int64_t at) noexcept nogil:
+        # `#tag` may be a name, so with a real separator only `# text` is sure to be a comment.
+        if self.text[at] != HASH:
+            return False
+        if self.by_blanks:
+            return True
+        while self.text[at] == HASH:
+            at += 1
+        return self.text[at] == SPACE
+
+    cdef Outcome read_quoted(self, int64_t opening, Field* field) noexcept nogil:
+        # A search ends at the first run of quotes of odd length, and only such a run starts a
+        # long one, so searches do not overlap and the whole scan stays linear.
+        cdef int64_t reach = min(self.size, opening + QUOTE_REACH)
+        cdef int64_t at = opening + 1
+        cdef int64_t doubled = 0
+        cdef int64_t after
+        cdef const uint8_t* found
+        while True:
+            found = <const uint8_t*>memchr(self.text + at, QUOTE, reach - at) if at < reach else NULL
+            if found == NULL:
+                if reach < self.size:
+                    self.open_quote = True
+                    return NOT_QUOTED
+                return NOT_QUOTED if self.final else NEEDS_MORE
+            at = found - self.text
+            if self.text[at + 1] != QUOTE:
+                break
+            doubled += 1
+            at += 2
+        after = at + 1 if self.by_blanks else self.past_padding(at + 1)
+        if after < self.size and not (
+            self.is_separator(self.text[after]) or is_break(self.text[after])
+        ):
+            return NOT_QUOTED
+        field[0] = Field(opening + 1, at, doubled, 0)
+        for at in range(field.start, field.end):
+            field.breaks += self.text[at] == LF or (self.text[at] == CR and self.text[at + 1] != LF)
+        self.line += field.breaks
+        self.at = after
+        return DONE
+
+    cdef inline Outcome read_field(self, Field* field) noexcept nogil:
+        cdef int64_t start = self.at
+        cdef int64_t end
+        cdef Outcome outcome
+        if self.quotes:
+            start = self.past_padding(start)
+            if self.text[start] == QUOTE and not self.comment:
+                outcome = self.read_quoted(start, field)
+                if outcome != NOT_QUOTED:
+                    return outcome
+        self.at = end = self.next_stop(start, self.separator, self.other_separator)
+        while self.quotes and end > start and self.is_padding(self.text[end - 1]):
+            end -= 1
+        field[0] = Field(start, end, 0, 0)
+        return DONE
+
+    cdef Outcome read_row(self) except? NEEDS_MORE nogil:
+        cdef Field field
+        self.row_start = self.at
+        self.row_line = self.line
+        if self.at == self.size:
+            return NEEDS_MORE
+        # Files joined end to end carry their byte-order marks along.
+        if self.text[self.at] == 0xEF and self.text[self.at + 1] == 0xBB:
+            self.at += 3 if self.text[self.at + 2] == 0xBF else 0
+        cdef int64_t first = self.past_padding(self.at)
+        if self.by_blanks or is_break(self.text[first]) or first == self.size:
+            self.at = first
+        self.comment = self.opens_comment(first)
+        self.open_quote = False
+        self.fields.clear()
+        self.filled = 0
+        while True:
+            if self.read_field(&field) == NEEDS_MORE:
+                return NEEDS_MORE
+            if self.fields.size() < MAX_FIELDS:
+                self.fields.push_back(field)
+            if field.end > field.start:
+                self.filled = self.fields.size()
+            if self.by_blanks:
+                self.at = self.past_padding(self.at)
+                if self.text[self.at] == HASH and self.text[self.at + 1] == SPACE:
+                    self.at = self.next_stop(self.at, LF, LF)
+            if self.at == self.size or is_break(self.text[self.at]):
+                return self.end_row()
+            self.at += not self.by_blanks
+
+    cdef inline Outcome end_row(self) noexcept nogil:
+        cdef bint at_return = self.text[self.at] == CR
+        if not self.final and self.at + at_return == self.size:
+            return NEEDS_MORE
+        self.row_end = self.at
+        if self.at < self.size:
+            self.at += 2 if at_return and self.text[self.at + 1] == LF else 1
+        self.line += 1
+        return DONE
+
+    # From rows to edges.
+
+    cdef bint note(self, Finding kind, int64_t detail) noexcept nogil:
+        cdef Tally* tally = &self.tallies[<int>kind]
+        if tally.count == 0:
+            tally[0] = Tally(0, self.row_line, self.row_start, detail)
+        tally.count += 1
+        return False
+
+    cdef inline bint holds_data(
+        self, int64_t needed, int64_t width, const char* header, int64_t header_size
+    ) noexcept nogil:
+        cdef bint shaped = needed <= self.filled and (width == 0 or self.filled <= width)
+        cdef int64_t start = self.row_start
+        if self.filled == 0:
+            return False
+        if self.comment:
+            return self.note(HASH_COMMENT, 0) if shaped and not self.by_blanks else False
+        if self.row_end - start == header_size + 3 and self.fields[0].start >= start + 3:
+            start += 3 if self.text[start] == 0xEF else 0
+        if self.row_end - start == header_size and memcmp(self.text + start, header, header_size) == 0:
+            return self.note(HEADER_AGAIN, 0)
+        if self.text[self.past_padding(start)] == HASH:
+            if not shaped:
+                return self.note(HASH_COMMENT, 0) if self.filled > 1 else False
+            self.note(HASH_EDGE, 0)
+        return True
+
+    cdef inline bint has_shape(self, int64_t needed, int64_t width) noexcept nogil:
+        cdef int64_t count = self.fields.size()
+        cdef int64_t index
+        if self.open_quote:
+            self.note(OPEN_QUOTE, 0)
+        if self.row_end - self.row_start > FIELD_BYTES:
+            for index in range(count):
+                if length_of(&self.fields[index]) > FIELD_BYTES:
+                    return self.note(TOO_LONG, index)
+        if count < needed:
+            return self.note(TOO_FEW, count)
+        if width and self.filled > width:
+            return self.note(TOO_MANY, self.filled)
+        if count < width:
+            self.note(SHORT, count)
+        if self.line - self.row_line > 1:
+            self.note_rows_in_quotes()
+        return True
+
+    cdef void note_rows_in_quotes(self) noexcept nogil:
+        # Two stray quotes swallow whole rows: a row's worth of separators for each line break.
+        cdef int64_t per_row = self.fields.size() - 1
+        cdef int64_t separators, at
+        cdef Field field
+        for field in self.fields:
+            separators = 0
+            for at in range(field.start, field.end):
+                separators += self.text[at] == self.separator
+            if field.breaks and separators == field.breaks * per_row:
+                self.note(ROWS_IN_QUOTES, field.breaks + 1)
+                return
+
+    cdef inline bint has_names(self, const int64_t* picks, bint all_ascii) noexcept nogil:
+        cdef Field* field
+        cdef int role
+        for role in range(3):
+            if picks[role] < 0:
+                continue
+            field = &self.fields[picks[role]]
+            if field.start == field.end:
+                return self.note(EMPTY, role)
+            if not all_ascii and not is_utf8(self.text + field.start, self.text + field.end):
+                return self.note(NOT_UTF8, role)
+        return True
+
+    cdef inline int emit(
+        self, const int64_t* picks, int64_t label_size, char* into, vector[int64_t]& bounds
+    ) except -1 nogil:
+        cdef Field* field
+        cdef int role
+        for role in range(3):
+            if picks[role] < 0:
+                bounds.push_back(self.size)
+                bounds.push_back(self.size + label_size)
+                continue
+            field = &self.fields[picks[role]]
+            if field.doubled:
+                unescape(self.text, field, into + field.start)
+            bounds.push_back(field.start)
+            bounds.push_back(field.start + length_of(field))
+        return 0
