@@ -1,0 +1,201 @@
+"""Calibration's outward pass: each atom is searched once, from the cheapest place known.
+
+This is the only part of a query that reads the graph. An atom searched from a leaf of the query
+leaves just a domain, which is the paper's elimination of a variable of degree 1. Any other atom
+leaves its product graph, so that later passes stay within what this one touched.
+"""
+
+from __future__ import annotations
+
+from heapq import heappop, heappush
+from typing import TypeAlias
+
+from crpq_store.executor.binding import Binding
+from crpq_store.executor.calibrate import Arc, Calibrated, calibrate
+from crpq_store.executor.prepared import Shape
+from crpq_store.executor.tuning import Tuning
+from crpq_store.kernels.paths import Domain, Exploration, Meter, Reach
+
+_UNLIMITED = 1 << 62
+# How far past the next candidate's cost a search may run before it gives way.
+_RACE_LEAD = 4
+# Domains of this size are worth ordering by the number of edges that their atoms match.
+_LARGE_DOMAIN = 1024
+# The Python around one search, in units of work.
+_SEARCH_WORK = 1000
+
+# A way to search an atom: its least cost, two tie-breakers, the atom, the side to start from,
+# and the atom's version when the way was found.
+_Candidate: TypeAlias = tuple[int, int, int, int, int, int]
+
+
+def explore(meter: Meter, shape: Shape, binding: Binding, tuning: Tuning) -> Calibrated | None:
+    """The rule's calibrated domains and product graphs, or None if it has no answer."""
+    return _Explorer(meter, shape, binding, tuning).run()
+
+
+class _Explorer:
+    __slots__ = (
+        "arcs",
+        "binding",
+        "candidates",
+        "degrees",
+        "domains",
+        "excluded",
+        "meter",
+        "paused",
+        "shape",
+        "tuning",
+        "versions",
+    )
+
+    def __init__(self, meter: Meter, shape: Shape, binding: Binding, tuning: Tuning) -> None:
+        self.meter, self.shape, self.binding, self.tuning = meter, shape, binding, tuning
+        # A variable without a domain may still be any vertex.
+        self.domains = {variable: binding.domain(anchor) for variable, anchor in shape.anchors}
+        self.excluded = {
+            variable: [binding.domain(value) for value in values]
+            for variable, values in shape.exclusions
+        }
+        # Counts the atoms that are not yet reduced to a domain.
+        self.degrees = shape.degrees.copy()
+        # By atom not yet searched: how often the domain of one of its ends has changed.
+        self.versions = dict.fromkeys(range(len(shape.ends)), 0)
+        self.candidates: list[_Candidate] = []
+        self.paused: dict[tuple[int, int], Reach | Exploration] = {}
+        self.arcs: dict[int, Arc] = {}
+
+    def run(self) -> Calibrated | None:
+        if self._hopeless():
+            return None
+        for atom in self.versions:
+            self._offer(atom)
+        while self.versions:
+            cost, matched, rank, atom, side, version = heappop(self.candidates)
+            if self.versions.get(atom) != version:
+                continue
+            if side < 0:
+                self._offer_from_everywhere(atom)
+                continue
+            self.meter.spend(_SEARCH_WORK)
+            self.meter.expect(2 * cost)
+            search = self.paused.pop((atom, side), None) or self._start(atom, side)
+            if not search.advance(self.meter, self._budget(atom, side, cost)):
+                self.paused[atom, side] = search
+                heappush(self.candidates, (search.least_cost, matched, rank, atom, side, version))
+            elif not self._finish(atom, side, search):
+                return None
+        return calibrate(self.meter, self.shape, self.domains, self.arcs)
+
+    def _hopeless(self) -> bool:
+        if self.shape.contradictory or not all(self.domains.values()):
+            return True
+        for left, right in self.shape.rule.comparisons:
+            names = self.binding.names(left), self.binding.names(right)
+            self.meter.spend(10 * sum(map(len, names)))
+            if not set(names[0]).isdisjoint(names[1]):
+                return True
+        return False
+
+    def _offer(self, atom: int) -> None:
+        shape, version = self.shape, self.versions[atom]
+        anchored = False
+        for side, variable in enumerate(shape.ends[atom]):
+            domain = self.domains.get(variable)
+            if domain is not None:
+                anchored = True
+                matched = self._cost_from_everywhere(atom) if len(domain) > _LARGE_DOMAIN else 0
+                candidate = (len(domain), matched, shape.ranks[atom], atom, side, version)
+                heappush(self.candidates, candidate)
+        if not anchored:
+            # Its true cost is looked up only if no search from a small domain gets there first.
+            heappush(self.candidates, (_LARGE_DOMAIN, 0, shape.ranks[atom], atom, -1, version))
+
+    def _offer_from_everywhere(self, atom: int) -> None:
+        source, target = self.shape.ends[atom]
+        side = int(self._is_leaf(target) and not self._is_leaf(source))
+        cost = self._cost_from_everywhere(atom)
+        heappush(self.candidates, (cost, 0, self.shape.ranks[atom], atom, side, 0))
+
+    def _cost_from_everywhere(self, atom: int) -> int:
+        return self.binding.alphabet.cost_from_everywhere(self.meter, self.shape.automata[atom][0])
+
+    def _is_leaf(self, variable: int) -> bool:
+        return self.degrees[variable] == 1 and variable not in self.shape.joined
+
+    def _budget(self, atom: int, side: int, cost: int) -> int:
+        """A search from a domain may cost anything, so it races the next best candidate."""
+        candidates = self.candidates
+        while candidates and self.versions.get(candidates[0][3]) != candidates[0][5]:
+            heappop(candidates)
+        if not candidates or self.shape.ends[atom][side] not in self.domains:
+            return _UNLIMITED
+        return self.tuning.race_work + _RACE_LEAD * max(cost, candidates[0][0])
+
+    def _start(self, atom: int, side: int) -> Reach | Exploration:
+        meter, graph = self.meter, self.binding.graph
+        near, far = self.shape.ends[atom][side], self.shape.ends[atom][1 - side]
+        automaton = self.shape.automata[atom][side]
+        machine = self.binding.alphabet.machine(meter, automaton)
+        sources, targets = self.domains.get(near), self.domains.get(far)
+        if sources is None:
+            if automaton.nullable:
+                sources = Domain.of(meter, graph.live_vertices(), graph.id_limit)
+            else:
+                sources = machine.sources(meter)
+            sources = self._allowed(near, sources)
+        dead_end = self._is_leaf(far) and far not in self.excluded
+        if not self._is_leaf(near):
+            return Exploration(machine, sources, targets, dead_end and targets is None)
+        enough = 1 if dead_end else _UNLIMITED if targets is None else len(targets)
+        return Reach(machine, sources, targets, enough)
+
+    def _finish(self, atom: int, side: int, search: Reach | Exploration) -> bool:
+        """Records a finished search. Returns whether the rule may still have answers."""
+        meter = self.meter
+        near, far = self.shape.ends[atom][side], self.shape.ends[atom][1 - side]
+        del self.versions[atom]
+        self.paused.pop((atom, 1 - side), None)
+        if isinstance(search, Reach):
+            self.degrees[far] -= 1
+            return self._narrow(far, self._allowed(far, search.result(meter)))
+        product = search.result(meter)
+        sources = product.all_sources(meter)
+        if self._is_leaf(far) and far not in self.excluded:
+            self.degrees[near] -= 1
+            return self._narrow(near, sources)
+        targets = product.all_targets(meter)
+        allowed = self._allowed(far, targets)
+        if near == far:
+            allowed = allowed.intersection(meter, sources)
+        elif not self._narrow(near, sources):
+            return False
+        if not self._narrow(far, allowed):
+            return False
+        # An unchanged domain is the object that it was, and the arc goes by identity.
+        basis = [
+            self.domains[variable] if len(self.domains[variable]) == len(domain) else domain
+            for variable, domain in ((near, sources), (far, targets))
+        ]
+        self.arcs[atom] = Arc(product, (near, far), side, basis)
+        return True
+
+    def _allowed(self, variable: int, domain: Domain) -> Domain:
+        for excluded in self.excluded.get(variable, ()):
+            domain = domain.difference(self.meter, excluded)
+        return domain
+
+    def _narrow(self, variable: int, domain: Domain) -> bool:
+        """Gives a variable a subset of its domain, and starts its atoms' searches afresh."""
+        before = self.domains.get(variable)
+        if before is not None and len(before) == len(domain):
+            return True
+        self.domains[variable] = domain
+        for atom, _ in self.shape.incident[variable]:
+            if atom in self.versions:
+                self.meter.spend(_SEARCH_WORK // 4)
+                self.versions[atom] += 1
+                self.paused.pop((atom, 0), None)
+                self.paused.pop((atom, 1), None)
+                self._offer(atom)
+        return bool(domain)

@@ -1,0 +1,169 @@
+"""An answer as a sequence of disjoint parts, each of which fits a given amount of memory.
+
+The whole answer is tried first. What does not fit is cut by slices of the first head variable's
+domain, and a single vertex that is still too large by the next variable. Slices grow while they
+fit easily. This one mechanism bounds the memory of streams and counts, and the work of limits.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial, reduce
+
+from crpq_store.executor.analysis import Analysis
+from crpq_store.executor.bags import BagResult, evaluate_bag
+from crpq_store.executor.blocks import Block, distinct_rows
+from crpq_store.executor.calibrate import Calibrated
+from crpq_store.executor.join import EVERYTHING, STEP_WORK, join_bags, takes_pieces
+from crpq_store.executor.order import Order, order_join
+from crpq_store.executor.runtime import Job
+from crpq_store.kernels.paths import Domain, Meter
+
+_GROWTH = 16
+_SHRINKAGE = 4
+
+
+@dataclass(slots=True)
+class _Task:
+    """Rules whose first `depth` joined variables have one vertex each, and are not cut further.
+
+    With a `domain`, the next variable is being cut, and `size` vertices from `offset` are next.
+    """
+
+    rules: list[Calibrated]
+    depth: int
+    domain: Domain | None = None
+    offset: int = 0
+    size: int = 1
+
+
+class Parts:
+    def __init__(
+        self,
+        job: Job,
+        rules: list[Calibrated],
+        room: tuple[int, int],
+        limit: int | None,
+        analysis: Analysis | None = None,
+    ) -> None:
+        self._job = job
+        self._analysis = analysis
+        self._width = len(rules[0].shape.rule.head) if rules else 0
+        size = sum(rule.size for rule in rules)
+        # Parts leave most of the budget to the result and to other queries.
+        self._room = min(room[0] + room[1] * size, job.runtime.max_memory // 4)
+        self._tasks = [_Task(rules, 0)] if rules else []
+        # A few rows of a large query come sooner from one vertex than from an attempt at all.
+        self._start_small = limit is not None and limit < size
+
+    async def next(self, enough: int = EVERYTHING) -> list[Block] | None:
+        """The next part's blocks, or None at the end. They may stop short after `enough` rows."""
+        if self._start_small:
+            self._start_small = False
+            task = self._tasks[0]
+            self._tasks = await self._job.call(partial(self._cut, task.rules, 0, True)) or [task]
+        while self._tasks:
+            task = self._tasks[-1]
+            rules, orders = await self._job.call(partial(_select, task))
+            depth = task.depth + (task.domain is not None and task.size == 1)
+            self._job.account.confine(self._room if _can_cut(rules, depth) else -1)
+            try:
+                blocks = await self._evaluate(rules, orders, depth >= self._width, enough)
+            except MemoryError:
+                if not _can_cut(rules, depth):
+                    raise
+                blocks = None
+            used = self._job.account.confine(-1)
+            if blocks is None:
+                await self._retry(task, rules, depth)
+                continue
+            self._advance(task, used)
+            if blocks:
+                # Tasks below the head's variables all look for the same one row.
+                while self._tasks and self._tasks[-1].depth >= self._width:
+                    self._tasks.pop()
+                return blocks
+        return None
+
+    def _advance(self, task: _Task, used: int) -> None:
+        task.offset += task.size
+        task.size = max(1, min(task.size * _GROWTH, task.size * self._room // (2 * used + 1)))
+        if task.domain is None or task.offset >= len(task.domain):
+            self._tasks.pop()
+
+    async def _retry(self, task: _Task, rules: list[Calibrated], depth: int) -> None:
+        if task.domain is not None and task.size > 1:
+            task.size = max(1, min(task.size, len(task.domain) - task.offset) // _SHRINKAGE)
+        else:
+            self._advance(task, self._room)
+            self._tasks += await self._job.call(partial(self._cut, rules, depth, False))
+
+    def _cut(self, rules: list[Calibrated], depth: int, small: bool, meter: Meter) -> list[_Task]:
+        """Tasks that cover the rules, by the first variable from `depth` on with a choice."""
+        while depth < self._width or len(rules) == 1:
+            if depth == len(rules[0].shape.rule.joined) and len(rules) == 1:
+                return [] if small else [_Task(rules, depth)]
+            domains = [rule.domains[rule.shape.rule.joined[depth]] for rule in rules]
+            domain = reduce(lambda left, right: left.union(meter, right), domains)
+            if len(domain) > 1:
+                size = 1 if small else max(1, len(domain) // _SHRINKAGE)
+                return [_Task(rules, depth, domain, 0, size)]
+            depth += 1
+        return [
+            task
+            for rule in reversed(rules)
+            for task in self._cut([rule], depth, small, meter) or [_Task([rule], depth)]
+        ]
+
+    async def _evaluate(
+        self, rules: list[Calibrated], orders: list[Order], one_row: bool, enough: int
+    ) -> list[Block]:
+        tuning = self._job.runtime.tuning
+        stages = [
+            partial(evaluate_bag, rule, bag, None if takes_pieces(rule) else order.keys[n], tuning)
+            for rule, order in zip(rules, orders, strict=True)
+            for n, bag in enumerate(rule.shape.bags)
+        ]
+        results = iter(await self._job.gather(stages))
+        bags = [[next(results) for _ in rule.shape.bags] for rule in rules]
+        join = partial(self._join, rules, orders, bags, 1 if one_row else enough, one_row)
+        blocks = await self._job.call(join)
+        if self._analysis:
+            self._analysis.add_part(rules, bags)
+        return blocks
+
+    def _join(
+        self,
+        rules: list[Calibrated],
+        orders: list[Order],
+        bags: list[list[BagResult]],
+        enough: int,
+        one_row: bool,
+        meter: Meter,
+    ) -> list[Block]:
+        joins = [
+            join
+            for each in zip(rules, orders, bags, strict=True)
+            for join in join_bags(meter, *each)
+        ]
+        lazy: list[Block] = [join for join in joins if join is not None and join.distinct]
+        if len(lazy) == len(joins) and len(rules) == 1 and not one_row:
+            return lazy
+        return distinct_rows(meter, joins, self._width, enough)
+
+
+def _select(task: _Task, meter: Meter) -> tuple[list[Calibrated], list[Order]]:
+    """The task's next slice, calibrated anew, and the order of each rule's join."""
+    rules = task.rules
+    if task.domain is not None:
+        vertices = task.domain.slice(meter, task.offset, task.offset + task.size)
+        parts = (
+            rule.restrict(meter, rule.shape.rule.joined[task.depth], vertices) for rule in rules
+        )
+        rules = [part for part in parts if part is not None]
+    meter.spend(STEP_WORK * sum(len(rule.shape.joined) + len(rule.shape.bags) for rule in rules))
+    return rules, [order_join(rule) for rule in rules]
+
+
+def _can_cut(rules: list[Calibrated], depth: int) -> bool:
+    return len(rules) > 1 or any(depth < len(rule.shape.rule.joined) for rule in rules)

@@ -1,0 +1,81 @@
+"""Plans, with what the executor derives from them once, and the cache that keeps them."""
+
+from __future__ import annotations
+
+import threading
+from functools import partial
+
+from crpq_store.executor.runtime import Job, leave_the_loop
+from crpq_store.kernels.paths import Meter
+from crpq_store.planner import RulePlan, plan_query
+from crpq_store.syntax.tree import Constant
+
+_MOST_PLANS = 256
+_LONGEST_CACHED_TEXT = 1 << 14
+
+
+class Shape:
+    """A rule as the executor walks it."""
+
+    def __init__(self, rule: RulePlan) -> None:
+        self.rule = rule
+        self.joined = frozenset(rule.joined)
+        self.bags = tuple(bag for bag in rule.bags if bag.links)
+        self.ends = tuple((atom.source, atom.target) for atom in rule.atoms)
+        # By atom: the automata that start at its source and at its target.
+        self.automata = tuple((atom.forward, atom.backward) for atom in rule.atoms)
+        # By variable: its atoms, each with the side that the variable is on.
+        self.incident: list[list[tuple[int, int]]] = [[] for _ in rule.variables]
+        for atom, ends in enumerate(self.ends):
+            for side, variable in enumerate(ends):
+                self.incident[variable].append((atom, side))
+        self.degrees = [len(atoms) for atoms in self.incident]
+        numbered = list(enumerate(rule.variables))
+        self.anchors = tuple((n, each.anchor) for n, each in numbered if each.anchor is not None)
+        self.exclusions = tuple((n, each.excluded) for n, each in numbered if each.excluded)
+        self.contradictory = any(left == right for left, right in rule.unequal)
+        # Breaks ties by what an atom says, so that the order of atoms does not matter.
+        spelling = [
+            (atom.text, rule.variables[atom.source].name, rule.variables[atom.target].name)
+            for atom in rule.atoms
+        ]
+        ranks = {text: rank for rank, text in enumerate(sorted(spelling))}
+        self.ranks = [ranks[text] for text in spelling]
+
+
+class Prepared:
+    def __init__(self, text: str, name: str | None) -> None:
+        self.text = text
+        self.plan = plan_query(text, name)
+        self.shapes = tuple(Shape(rule.runs_as) for rule in self.plan.rules)
+        values = (
+            value
+            for rule in self.plan.rules
+            for variable in rule.variables
+            for value in (variable.anchor, *variable.excluded)
+        )
+        self.constants = tuple({each.value: None for each in values if isinstance(each, Constant)})
+
+
+_plans: dict[tuple[str, str | None], Prepared] = {}
+_lock = threading.Lock()
+
+
+def cached(text: str, name: str | None) -> Prepared | None:
+    return _plans.get((text, name))
+
+
+async def prepare(job: Job, text: str, name: str | None) -> Prepared:
+    return await job.call(partial(_prepare, text, name))
+
+
+def _prepare(text: str, name: str | None, meter: Meter) -> Prepared:
+    # Even a short text can be slow: the first builds the parser, and `a{9999}` has 10,000 states.
+    leave_the_loop(meter)
+    prepared = Prepared(text, name)
+    if len(text) <= _LONGEST_CACHED_TEXT:
+        with _lock:
+            if len(_plans) >= _MOST_PLANS:
+                del _plans[next(iter(_plans))]
+            _plans[text, name] = prepared
+    return prepared

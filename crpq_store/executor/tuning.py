@@ -1,0 +1,25 @@
+"""The executor's constants. Tests change them so that tiny inputs reach every strategy."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Tuning:
+    # Units of work that a query may do on the event loop, about a millisecond, and then again
+    # for each later stage, where a small one is not worth a hop to a thread.
+    loop_work: int = 250_000
+    later_loop_work: int = 30_000
+    # What the first search of a race may spend before another gets a go.
+    race_work: int = 256
+    # OSPG's first threshold, its growth after every end of a bag has been the root, and how much
+    # spare work a round gets, in thresholds per node and edge of the bag.
+    threshold: int = 16
+    threshold_growth: int = 8
+    spare: int = 2
+    bitmaps: bool = True
+    # The memory of one part of an answer: bytes, plus bytes per node and edge of the products.
+    stream_room: tuple[int, int] = (8 << 20, 64)
+    query_room: tuple[int, int] = (256 << 20, 1024)
+    # Cells in a batch of a stream, and in the share of a result that one thread writes at a time.
+    batch_cells: int = 1 << 17
+    portion_cells: int = 1 << 19

@@ -1,0 +1,192 @@
+// The containers of the query kernels. Every byte is charged to a query's ledger, and the sets
+// and maps of vertices cost in proportion to their contents, never to the graph.
+#pragma once
+
+#include <cstdio>
+#include <cstdlib>
+#include <cstring>
+#include <utility>
+
+#include "ledger.h"
+
+#ifdef _MSC_VER
+#include <intrin.h>
+#define CRPQ_COLD __declspec(noinline)
+#else
+#define CRPQ_COLD __attribute__((noinline))
+#endif
+
+namespace crpq {
+
+#ifdef _MSC_VER
+inline int count_bits(uint64_t word) { return (int)__popcnt64(word); }
+inline int lowest_bit(uint64_t word) { unsigned long at; _BitScanForward64(&at, word); return at; }
+#else
+inline int count_bits(uint64_t word) { return __builtin_popcountll(word); }
+inline int lowest_bit(uint64_t word) { return __builtin_ctzll(word); }
+#endif
+
+inline uint64_t scramble(uint64_t key) {
+    key *= 0x9E3779B97F4A7C15ull;
+    return (key ^ (key >> 32)) * 0x9E3779B97F4A7C15ull >> 24;
+}
+
+inline void check_bound(int64_t index, int64_t bound) {
+#ifdef CRPQ_BOUNDS_CHECKS
+    if (index < 0 || index >= bound) {
+        std::fprintf(stderr, "index %lld is not below %lld\n", (long long)index, (long long)bound);
+        std::abort();
+    }
+#else
+    (void)index, (void)bound;
+#endif
+}
+
+// A vector of plain values. Unlike std::vector it grows by realloc, which remaps large blocks
+// without copying them, and it does not clear what it adds.
+template <class T>
+class Vec {
+public:
+    Vec() = default;
+    Vec(const Vec&) = delete;
+    Vec(Vec&& other) noexcept { swap(other); }
+    ~Vec() {
+        std::free(items);
+        if (ledger) ledger->refund(capacity * sizeof(T));
+    }
+
+    T& operator[](int64_t index) { check_bound(index, length); return items[index]; }
+    T* span(int64_t start, int64_t count) {
+        check_bound(start, length - count + 1);
+        return items + start;
+    }
+    T& back() { return (*this)[length - 1]; }
+    T pop() { T item = back(); --length; return item; }
+    int64_t size() const { return length; }
+    void truncate(int64_t size) { check_bound(size, length + 1); length = size; }
+    void push(T item) {
+        if (length == capacity) grow(length + 1);
+        items[length++] = item;
+    }
+    void resize(int64_t size) {
+        if (size > capacity) grow(size);
+        length = size;
+    }
+    // Makes room for `count` more items and returns the first of them.
+    T* extend(int64_t count) { resize(length + count); return items + length - count; }
+    void assign(int64_t size, T item) { resize(size); std::fill(items, items + size, item); }
+    void sort(int64_t start, int64_t count) { std::sort(span(start, count), items + start + count); }
+    void release() { Vec().swap(*this); }
+    void swap(Vec& other) noexcept {
+        std::swap(items, other.items);
+        std::swap(length, other.length);
+        std::swap(capacity, other.capacity);
+        ledger.swap(other.ledger);
+    }
+
+private:
+    CRPQ_COLD void grow(int64_t least) {
+        if (least > (int64_t(1) << 46)) throw std::bad_alloc();
+        int64_t wanted = std::max({least, capacity + capacity / 2, int64_t(32)});
+        int64_t added = (wanted - capacity) * sizeof(T);
+        if (!items) ledger = current_ledger();
+        if (ledger) ledger->charge(added);
+        void* moved = std::realloc(items, wanted * sizeof(T));
+        if (!moved) {
+            if (ledger) ledger->refund(added);
+            throw std::bad_alloc();
+        }
+        items = static_cast<T*>(moved);
+        capacity = wanted;
+    }
+
+    T* items = nullptr;
+    int64_t length = 0, capacity = 0;
+    std::shared_ptr<Ledger> ledger;
+};
+
+// Open addressing from 64-bit keys to non-negative values.
+class IntMap {
+public:
+    struct Slot { uint64_t key; int32_t value; };
+    Vec<Slot> slots;
+    int64_t count = 0;
+
+    // The key's value; a new key gets `fresh`.
+    int32_t intern(uint64_t key, int32_t fresh) {
+        if (2 * count >= slots.size()) grow();
+        Slot& slot = probe(key);
+        if (slot.value < 0) { slot = {key, fresh}; ++count; }
+        return slot.value;
+    }
+
+private:
+    Slot& probe(uint64_t key) {
+        int64_t mask = slots.size() - 1, at = scramble(key) & mask;
+        while (slots[at].value >= 0 && slots[at].key != key) at = (at + 1) & mask;
+        return slots[at];
+    }
+    CRPQ_COLD void grow() {
+        Vec<Slot> old;
+        old.assign(std::max(int64_t(32), slots.size() * (slots.size() < 4096 ? 4 : 2)), {0, -1});
+        old.swap(slots);
+        for (int64_t at = 0; at < old.size(); ++at)
+            if (old[at].value >= 0) probe(old[at].key) = old[at];
+    }
+};
+
+// A hash table that turns into a bitmap once that costs at most 8 words a member.
+class VertexSet {
+public:
+    // Whether the vertex is new. `limit` is above every vertex.
+    bool insert(int32_t vertex, int64_t limit) {
+        if (!bits.size()) return insert_sparse(vertex, limit);
+        uint64_t& word = bits[vertex >> 6];
+        uint64_t before = word;
+        word |= uint64_t(1) << (vertex & 63);
+        return word != before;
+    }
+
+private:
+    CRPQ_COLD bool insert_sparse(int32_t vertex, int64_t limit) {
+        int64_t before = sparse.count;
+        sparse.intern(vertex, 0);
+        if (sparse.count * 512 >= limit) {
+            bits.assign(limit / 64 + 1, 0);
+            for (int64_t at = 0; at < sparse.slots.size(); ++at)
+                if (sparse.slots[at].value >= 0) insert(int32_t(sparse.slots[at].key), limit);
+            sparse.slots.release();
+        }
+        return sparse.count != before;
+    }
+    IntMap sparse;
+    Vec<uint64_t> bits;
+};
+
+// A hash table that turns into an array once that costs at most 128 cells a member.
+class VertexMap {
+public:
+    // The vertex's value; a new vertex gets `fresh`. `limit` is above every vertex.
+    int32_t intern(int32_t vertex, int32_t fresh, int64_t limit) {
+        if (!dense.size()) return intern_sparse(vertex, fresh, limit);
+        int32_t& value = dense[vertex];
+        if (value < 0) value = fresh;
+        return value;
+    }
+
+private:
+    CRPQ_COLD int32_t intern_sparse(int32_t vertex, int32_t fresh, int64_t limit) {
+        int32_t value = sparse.intern(vertex, fresh);
+        if (sparse.count * 128 >= limit) {
+            dense.assign(limit, -1);
+            for (int64_t at = 0; at < sparse.slots.size(); ++at)
+                if (sparse.slots[at].value >= 0) dense[sparse.slots[at].key] = sparse.slots[at].value;
+            sparse.slots.release();
+        }
+        return value;
+    }
+    IntMap sparse;
+    Vec<int32_t> dense;
+};
+
+}  // namespace crpq

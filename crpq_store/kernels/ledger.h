@@ -1,0 +1,80 @@
+// What the threads of one query, and the queries of one store, share: memory and a stop flag.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <cstdint>
+#include <limits>
+#include <memory>
+#include <mutex>
+#include <new>
+
+namespace crpq {
+
+struct Pool {
+    int64_t limit = 0;
+    std::atomic<int64_t> used{0};
+    std::atomic<bool> contended{false};  // a thread is waiting for a worker's turn
+};
+
+class Ledger {
+public:
+    std::shared_ptr<Pool> pool;
+    std::atomic<bool> stopped{false};
+    std::atomic<int64_t> work{0};
+
+    ~Ledger() { close(); }
+
+    void charge(int64_t bytes) {
+        std::lock_guard<std::mutex> lock(mutex);
+        if (closed) return;
+        if (bytes > ceiling - held || bytes > pool->limit) throw std::bad_alloc();
+        if (pool->used.fetch_add(bytes) > pool->limit - bytes) {
+            pool->used -= bytes;
+            throw std::bad_alloc();
+        }
+        held += bytes;
+        peak = std::max(peak, held);
+    }
+
+    void refund(int64_t bytes) {
+        std::lock_guard<std::mutex> lock(mutex);
+        if (closed) return;
+        held -= bytes;
+        pool->used -= bytes;
+    }
+
+    // Allows `room` more bytes than are held now; a negative room leaves only the pool's limit.
+    // Returns the most that was used of the previous room.
+    int64_t confine(int64_t room) {
+        std::lock_guard<std::mutex> lock(mutex);
+        int64_t used = peak - floor;
+        floor = peak = held;
+        ceiling = room < 0 ? std::numeric_limits<int64_t>::max() : held + room;
+        return used;
+    }
+
+    // Settles at once, so that a kept traceback or an abandoned thread cannot hold the budget.
+    void close() {
+        std::lock_guard<std::mutex> lock(mutex);
+        stopped = true;
+        if (!closed && pool) pool->used -= held;
+        closed = true;
+    }
+
+private:
+    std::mutex mutex;
+    int64_t held = 0, peak = 0, floor = 0, ceiling = std::numeric_limits<int64_t>::max();
+    bool closed = false;
+};
+
+// The ledger that containers growing on this thread are charged to.
+inline std::shared_ptr<Ledger>& current_ledger() {
+    static thread_local std::shared_ptr<Ledger> ledger;
+    return ledger;
+}
+
+inline void charge_to(const std::shared_ptr<Ledger>& ledger) { current_ledger() = ledger; }
+inline void charge_to_nobody() { current_ledger().reset(); }
+
+}  // namespace crpq

@@ -1,0 +1,65 @@
+# The C++ containers, and the way from a NumPy array to a pointer.
+
+cdef extern from "containers.h" namespace "crpq" nogil:
+    int count_bits(uint64_t word)
+    int lowest_bit(uint64_t word)
+    uint64_t scramble(uint64_t key)
+    void check_bound(int64_t index, int64_t bound)
+
+    cdef cppclass Vec[T]:
+        T& operator[](int64_t index)
+        T* span(int64_t start, int64_t count)
+        T& back()
+        T pop()
+        int64_t size()
+        void truncate(int64_t size)
+        void push(T item) except +
+        void resize(int64_t size) except +
+        T* extend(int64_t count) except +
+        void assign(int64_t size, T item) except +
+        void sort(int64_t start, int64_t count)
+        void release()
+        void swap(Vec[T]& other)
+
+    cdef cppclass IntMap:
+        int64_t count
+        int32_t intern(uint64_t key, int32_t fresh) except +
+
+    cdef cppclass VertexSet:
+        bint insert(int32_t vertex, int64_t limit) except +
+
+    cdef cppclass VertexMap:
+        int32_t intern(int32_t vertex, int32_t fresh, int64_t limit) except +
+
+
+cdef inline bint has_bit(const uint64_t* words, int32_t bit) noexcept nogil:
+    return (words[bit >> 6] >> (bit & 63)) & 1
+
+
+cdef inline void set_bit(uint64_t* words, int32_t bit) noexcept nogil:
+    words[bit >> 6] |= (<uint64_t>1) << (bit & 63)
+
+
+cdef inline int32_t* list_bits(uint64_t word, int64_t position, int32_t* out) noexcept nogil:
+    """Writes the numbers of the bits set in a bitmap's word, and returns the end."""
+    while word:
+        out[0] = <int32_t>(position * 64 + lowest_bit(word))
+        out += 1
+        word &= word - 1
+    return out
+
+
+cdef int too_many() except -1 with gil:
+    raise MemoryError("more than 2**31 - 1 items in one structure")
+
+
+cdef int32_t* cells_of(array, int64_t count, bint writable) except? NULL:
+    """The memory of an int32 array of at least `count` cells. The caller keeps the array alive."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | (PyBUF_WRITABLE if writable else 0))
+    cdef bint fits = view.itemsize == 4 and view.len >= count * 4
+    cdef int32_t* cells = <int32_t*>view.buf
+    PyBuffer_Release(&view)
+    if not fits:
+        raise ValueError(f"expected an int32 array of at least {count} cells")
+    return cells

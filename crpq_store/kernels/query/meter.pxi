@@ -1,0 +1,143 @@
+# Counted work, stopping, and the memory budget.
+
+cdef extern from "ledger.h" namespace "crpq" nogil:
+    cdef cppclass Pool:
+        int64_t limit
+        atomic[int64_t] used
+        atomic[bint] contended
+
+    cdef cppclass Ledger:
+        shared_ptr[Pool] pool
+        atomic[bint] stopped
+        atomic[int64_t] work
+        void charge(int64_t bytes) except +
+        int64_t confine(int64_t room)
+        void close()
+
+    void charge_to(const shared_ptr[Ledger]& ledger)
+    void charge_to_nobody()
+
+
+# Units of work between two looks at the stop flag: about a millisecond.
+cdef int64_t POLL_INTERVAL = 1 << 18
+
+
+class Stopped(Exception):
+    """The query's account was closed while a kernel ran."""
+
+
+class Overrun(Exception):
+    """A kernel on the event loop used up its work budget."""
+
+
+@cython.final
+cdef class Budget:
+    """The memory that a store's queries share, and whether one of them waits for a worker."""
+
+    cdef shared_ptr[Pool] pool
+
+    def __init__(self, int64_t limit):
+        self.pool = make_shared[Pool]()
+        self.pool.get().limit = limit
+
+    @property
+    def used(self):
+        return self.pool.get().used.load()
+
+    def set_contended(self, bint contended):
+        self.pool.get().contended.store(contended)
+
+
+@cython.final
+cdef class Account:
+    """One query's work and memory, over all its threads."""
+
+    cdef shared_ptr[Ledger] ledger
+
+    def __init__(self, Budget budget not None):
+        self.ledger = make_shared[Ledger]()
+        self.ledger.get().pool = budget.pool
+
+    @property
+    def work(self):
+        return self.ledger.get().work.load()
+
+    @property
+    def stopped(self):
+        return self.ledger.get().stopped.load()
+
+    def reserve(self, size):
+        """Charges memory that is allocated elsewhere, until the account is closed."""
+        self.ledger.get().charge(min(size, 1 << 62))
+
+    def confine(self, int64_t room):
+        """Allows `room` more bytes (any, if negative). Returns the use of the previous room."""
+        return self.ledger.get().confine(room)
+
+    def close(self):
+        """Stops the query's kernels and returns its memory to the budget."""
+        self.ledger.get().close()
+
+
+@cython.final
+cdef class Meter:
+    """One thread's view of an account. A unit of work is about one edge, node or cell touched.
+
+    Without `share_turn` the meter is for the event loop and raises `Overrun` after `allowance`
+    units. With it there is no end, and it is called whenever another thread wants a worker.
+    """
+
+    cdef shared_ptr[Ledger] ledger
+    cdef object share_turn
+    cdef bint on_loop
+    cdef int64_t issued
+    cdef readonly int64_t left
+
+    def __init__(self, Account account not None, int64_t allowance=0, share_turn=None):
+        self.ledger = account.ledger
+        self.share_turn = share_turn
+        self.on_loop = share_turn is None
+        self.issued = self.left = allowance
+
+    def run(self, stage):
+        """Calls `stage(self)` with this thread's containers charged to the account."""
+        charge_to(self.ledger)
+        try:
+            return stage(self)
+        finally:
+            charge_to_nobody()
+            self.settle()
+
+    def spend(self, int64_t units):
+        """Counts work that is about to be done outside the kernels."""
+        self.tick(units)
+
+    cpdef int expect(self, int64_t units) except -1:
+        """Overruns at once if work of this size cannot end on the event loop."""
+        if self.on_loop and units > self.left:
+            raise Overrun
+        return 0
+
+    cdef inline int tick(self, int64_t units) except -1 nogil:
+        if units > self.left:
+            self.poll()
+        self.left -= units
+        return 0
+
+    cdef inline void settle(self) noexcept nogil:
+        self.ledger.get().work.fetch_add(self.issued - self.left)
+        self.issued = self.left
+
+    cdef int poll(self) except -1 nogil:
+        if self.on_loop:
+            with gil:
+                raise Overrun
+        self.settle()
+        self.issued = self.left = POLL_INTERVAL
+        if self.ledger.get().pool.get().contended.load():
+            with gil:
+                self.share_turn()
+        if self.ledger.get().stopped.load():
+            with gil:
+                raise Stopped
+        return 0

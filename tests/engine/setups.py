@@ -1,0 +1,66 @@
+"""Tunings that force each strategy on tiny inputs, and layouts that reach each kind of lookup."""
+
+from crpq_store.executor.runtime import Runtime
+from crpq_store.executor.tuning import Tuning
+from crpq_store.graph import Batch, Graph
+from crpq_store.reading import Snapshot
+
+ON_LOOP = {"loop_work": 1 << 60, "later_loop_work": 1 << 60}
+HEAVY = {"threshold": 1, "threshold_growth": 2, "spare": 0}
+
+TUNINGS = {
+    "default": Tuning(),
+    "workers": Tuning(loop_work=0, later_loop_work=0, portion_cells=4, batch_cells=64),
+    "restarts": Tuning(loop_work=2500, later_loop_work=40, portion_cells=16),
+    "heavy bitmaps": Tuning(**ON_LOOP, **HEAVY, race_work=0),
+    "heavy lists": Tuning(**ON_LOOP, **HEAVY, bitmaps=False),
+    "lists": Tuning(**ON_LOOP, bitmaps=False, portion_cells=1),
+    "slices": Tuning(**ON_LOOP, stream_room=(2200, 0), query_room=(4000, 0)),
+    "single rows": Tuning(**ON_LOOP, stream_room=(0, 0), query_room=(0, 0)),
+}
+
+
+def batch_of(edges):
+    batch = Batch()
+    batch.add_rows(edges)
+    return batch
+
+
+def layered(edges, rng):
+    """Several levels, with edges that are removed for good and edges that come back."""
+    names = [name for source, _, target in edges for name in (source, target)] + ["gone"]
+    labels = ["a", "b", "c"] + [f"passing {i}" for i in range(rng.choice((0, 12)))]
+    passing = {(rng.choice(names), label, rng.choice(names)) for label in labels * 2}
+    passing = sorted(passing - set(edges))
+    some = rng.sample(edges, len(edges) // 3)
+    graph = Graph.from_edges([("keeper", "a", "keeper"), *edges[::2], *passing])
+    graph = graph.remove(batch_of(some + passing[::2])).add(batch_of(edges))
+    return graph.remove(batch_of([*passing, ("keeper", "a", "keeper")]))
+
+
+def sparse(edges, rng):
+    """Many unused ids, so that small sets of vertices stay hash tables and sorted arrays."""
+    padding = [(f"x{i}", "padding", f"y{i}") for i in range(rng.choice((300, 3000)))]
+    rows = padding + edges
+    rng.shuffle(rows)
+    return Graph.from_edges(rows).remove(batch_of(padding)).merged()
+
+
+LAYOUTS = (lambda edges, rng: Graph.from_edges(edges), layered, sparse)
+
+
+def reader(graph, tuning=None, **options):
+    if not isinstance(graph, Graph):
+        graph = Graph.from_edges(graph)
+    return Snapshot(graph, Runtime(options.pop("workers", 2), tuning=tuning, **options))
+
+
+async def work_of(store, call):
+    """The counted work of one call, and its result."""
+    before = store._runtime.work
+    result = await call
+    return store._runtime.work - before, result
+
+
+def chain(n, label="a"):
+    return [(f"p{i}", label, f"p{i + 1}") for i in range(n)]
