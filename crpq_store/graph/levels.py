@@ -84,7 +84,7 @@ def first_to_merge(levels: Sequence[Level]) -> int:
 
 
 def net_change(levels: Sequence[Level], *, backward: bool) -> tuple[Index, Index]:
-    """What the levels add and remove in all. Starting from the newest copies each large one once."""
+    """What the levels add and remove in all, newest first so that large ones are copied least."""
     added = removed = NO_INDEX
     for level in reversed(levels):
         gone = level.removed or NO_EDGES

@@ -7,6 +7,13 @@ cdef enum:
     SLICE_NANOSECONDS = 2_000_000
 
 
+cdef str shown(object value):
+    try:
+        return reprlib.repr(value)[:100]
+    except ValueError:   # it holds an integer with too many digits to print
+        return "..."
+
+
 cdef object as_text(object item, str role):
     if isinstance(item, str):
         return item
@@ -21,7 +28,7 @@ cdef object as_text(object item, str role):
             raise DataError(f"the {role} is an integer with too many digits; pass text") from None
     advice = "decode it first" if isinstance(item, (bytes, bytearray)) else "convert it first"
     raise DataError(
-        f"the {role} is the {type(item).__name__} {reprlib.repr(item)}; "
+        f"the {role} is the {type(item).__name__} {shown(item)}; "
         f"a name must be text or an integer, so {advice}"
     )
 
@@ -34,7 +41,7 @@ cdef int read_name(object text, str role, Name* name) except -1:
         encoded = PyUnicode_AsUTF8AndSize(text, &length)
     except UnicodeEncodeError:
         raise DataError(
-            f"the {role} {reprlib.repr(text)} holds a lone surrogate, which is not Unicode text"
+            f"the {role} {shown(text)} holds a lone surrogate, which is not Unicode text"
         ) from None
     if length == 0:
         raise DataError(f"the {role} is empty; a name needs at least one character")
@@ -49,22 +56,21 @@ cdef tuple as_triple(object row):
         return <tuple>row
     if isinstance(row, str):
         raise DataError(
-            f"expected (source, label, target) but found the text {reprlib.repr(row)}; "
+            f"expected (source, label, target) but found the text {shown(row)}; "
             "to write one edge, put it in a list"
         )
-    # These can have three items too, but not as fields in a known order.
-    if type(row) is not list and (
-        isinstance(row, (bytes, bytearray, Mapping, Set)) or not hasattr(row, "__len__")
-    ):
+    try:
+        # These can have three items too, but not as fields in a known order.
+        unordered = type(row) is not list and isinstance(row, (bytes, bytearray, Mapping, Set))
+        size = -1 if unordered else len(row)
+    except TypeError:
+        size = -1
+    if size < 0:
         raise DataError(
-            f"expected (source, label, target) but found the {type(row).__name__} "
-            f"{reprlib.repr(row)}"
+            f"expected (source, label, target) but found the {type(row).__name__} {shown(row)}"
         )
-    if len(row) != 3:
-        raise DataError(
-            f"expected the 3 fields (source, label, target) but found {len(row)}: "
-            f"{reprlib.repr(row)}"
-        )
+    if size != 3:
+        raise DataError(f"expected 3 fields (source, label, target) but found {size}: {shown(row)}")
     return tuple(row)
 
 
@@ -254,6 +260,34 @@ cdef class Batch:
         count = sort_distinct(edges, spare, count)
         restore_gil(state)
         return result[:count]
+
+    def spelled(self, int64_t limit):
+        """Each field's length, shaped (rows, 3), and all their text; None past `limit` bytes."""
+        if 3 * self.count > limit:
+            return None
+        lengths = new_edges(self.count)
+        cdef int32_t* sizes = <int32_t*>address(lengths)
+        cdef int64_t field, total = 0
+        cdef PyThreadState* state = release_gil(3 * self.count)
+        for field in range(3 * self.count):
+            sizes[field] = self.field_name(field).length
+            total += sizes[field]
+        restore_gil(state)
+        if total > limit:
+            return None
+        data = empty(total, BYTE)
+        cdef uint8_t* text = <uint8_t*>address(data)
+        state = release_gil(total >> 2)
+        for field in range(3 * self.count):
+            memcpy(text, self.field_name(field).text, sizes[field])
+            text += sizes[field]
+        restore_gil(state)
+        return lengths, data
+
+    cdef inline Name field_name(self, int64_t field) noexcept nogil:
+        cdef const Table* table = &self.labels.table if field % 3 == LABEL else &self.vertices.table
+        cdef const int64_t* bounds = table.offsets + (<const int32_t*>self.edges)[field]
+        return Name(table.data + bounds[0], bounds[1] - bounds[0], 0)
 
     cdef bint crowded_rows(self) noexcept:
         return self.capacity < ID_LIMIT and nearly_full(self.count, self.capacity, 1 << 17)

@@ -1,0 +1,8 @@
+"""The store file: a checkpoint and a log of later commits, in SQLite. All of it blocks."""
+
+from crpq_store.storage.creating import write_backup
+from crpq_store.storage.identify import is_store_file, resolve
+from crpq_store.storage.reading import Follower
+from crpq_store.storage.store_file import StoreFile
+
+__all__ = ["Follower", "StoreFile", "is_store_file", "resolve", "write_backup"]

@@ -1,0 +1,1 @@
+"""How edges get from a caller into the store's next version."""

@@ -1,0 +1,91 @@
+"""Collects the edges that a caller hands in, without holding up the event loop."""
+
+from __future__ import annotations
+
+import logging
+import os
+import time
+from collections.abc import AsyncIterable, Callable, Iterable, Iterator
+from typing import Any, TypeAlias
+
+import anyio.lowlevel
+
+from crpq_store.errors import CrpqError, DataError
+from crpq_store.formats import Progress, ReadOptions, is_table, read_edges
+from crpq_store.graph import Batch
+from crpq_store.writing.threads import Check, run_stoppable, start_on_thread
+
+# Rows of (source, label, target), or a frame or a NetworkX graph.
+Edges: TypeAlias = Iterable[Any] | AsyncIterable[Any] | Any
+
+_SLICE_SECONDS = 0.002
+_logger = logging.getLogger("crpq_store")
+
+
+async def collect(edges: Edges, check_open: Check) -> Batch:
+    """Iterators run on the event loop's thread: some, like database cursors, are tied to it."""
+    check_open()
+    if type(edges) is not list and is_table(edges):
+        return await read(edges, ReadOptions(), check_open)
+    batch = Batch()
+    rows = edges if isinstance(edges, AsyncIterable) else _iterator(edges)
+    try:
+        if isinstance(rows, AsyncIterable):
+            await _collect_async(rows, batch, check_open)
+        else:
+            while not batch.add_slice(rows):
+                await _pause(batch, check_open)
+    except Exception as error:
+        if not isinstance(error, CrpqError):
+            error.add_note(f"raised while reading row {len(batch) + 1}; no edge was written")
+        raise
+    return batch
+
+
+async def read(
+    source: Any,
+    options: ReadOptions,
+    check_open: Check,
+    progress: Progress | None = None,
+    on_warning: Callable[[str], None] | None = None,
+) -> Batch:
+    """The edges of a file or a table."""
+    # A read from a pipe can block for ever, and reading leaves nothing behind to wait for.
+    loaded = await run_stoppable(
+        lambda check: read_edges(source, options, progress=progress, check=check),
+        check_open,
+        wait=False,
+    )
+    for note in loaded.notes:
+        (on_warning or _logger.warning)(note)
+    return loaded.batch
+
+
+def _iterator(edges: Any) -> Iterator[object]:
+    if isinstance(edges, str | bytes | os.PathLike):
+        raise DataError("expected rows of (source, label, target); to read a file, use load()")
+    try:
+        iterator: Iterator[object] = iter(edges)
+    except TypeError:
+        raise DataError(
+            f"expected an iterable of (source, label, target), not {type(edges).__name__}"
+        ) from None
+    return iterator
+
+
+async def _collect_async(rows: AsyncIterable[object], batch: Batch, check_open: Check) -> None:
+    # An async iterator need never yield to the event loop.
+    deadline = time.monotonic() + _SLICE_SECONDS
+    async for row in rows:
+        batch.add_row(row)
+        if time.monotonic() > deadline or batch.is_crowded():
+            await _pause(batch, check_open)
+            deadline = time.monotonic() + _SLICE_SECONDS
+
+
+async def _pause(batch: Batch, check_open: Check) -> None:
+    if batch.is_crowded():
+        await start_on_thread(batch.make_room)
+    else:
+        await anyio.lowlevel.checkpoint()
+    check_open()

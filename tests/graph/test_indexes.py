@@ -1,0 +1,59 @@
+import random
+
+import numpy as np
+import pytest
+
+from crpq_store.graph import Graph, Run
+from crpq_store.kernels.index import build_index, difference, select_edges, union
+from tests.graph.edges import random_edges, triples_of
+
+LARGEST_ID = 2**31 - 2
+
+
+def rows_of(triples):
+    rows = [(key, label, value) for label, key, value in sorted(triples)]
+    return np.array(rows, np.int32).reshape(-1, 3)
+
+
+def random_triples(seed, count, ids):
+    chance = random.Random(seed)
+    pool = [0, ids, *(chance.randrange(ids) for _ in range(count // 3))]
+    return {(chance.choice(pool[:4]), *chance.choices(pool, k=2)) for _ in range(count)}
+
+
+shapes = pytest.mark.parametrize(
+    ("count", "ids"), [(0, 5), (1, 5), (3, LARGEST_ID), (40, 9), (3000, 900), (3000, LARGEST_ID)]
+)
+
+
+@shapes
+def test_every_order_of_a_run_holds_the_same_edges(count, ids):
+    triples = random_triples(1, count, ids)
+    run = Run(build_index(rows_of(triples)))
+    flipped = {(label, value, key) for label, key, value in triples}
+    for backward, expected in ((False, triples), (True, flipped)):
+        assert triples_of(run.backward if backward else run.forward) == sorted(expected)
+        assert not run.has_mixed(backward)
+        keys, values, *_, labels = run.mixed(backward).arrays
+        mixed = list(zip(keys.tolist(), values.tolist(), labels.tolist(), strict=True))
+        assert mixed == sorted((key, value, label) for label, key, value in expected)
+        assert run.has_mixed(backward)
+
+
+@shapes
+def test_set_operations_and_lookups(count, ids):
+    everything = sorted(random_triples(2, count, ids))
+    left, right = set(everything[::2]), set(everything[: len(everything) // 2 : 3])
+    first, second = build_index(rows_of(left)), build_index(rows_of(right))
+    rest = difference(first, second)
+    assert triples_of(rest) == sorted(left - right)
+    assert triples_of(union(rest, second)) == sorted(left | right)
+    for live, expected in ((True, left ^ right), (False, set(everything) - (left ^ right))):
+        selected = select_edges(rows_of(everything), [first, second], live)
+        assert np.array_equal(selected, rows_of(expected))
+
+
+@pytest.mark.parametrize("labels", [10, 2000])
+def test_an_edge_takes_at_most_24_bytes_however_many_labels(labels):
+    graph = Graph.from_edges(random_edges(random.Random(3), 40_000, 10_000, labels))
+    assert graph.index_bytes <= 24 * graph.edge_count

@@ -1,0 +1,116 @@
+import random
+import resource
+import signal
+import time
+from contextlib import contextmanager
+
+import pytest
+
+from crpq_store.errors import StorageError
+from crpq_store.store import GraphStore
+from tests.storage.processes import edges_after
+from tests.storage.stores import A, B, chain, held, running, save, saved
+
+
+def step_of(edges):
+    """The step whose whole result these edges are."""
+    step = next((int(target) for source, _, target in edges if source == "clock"), 0)
+    assert edges == edges_after(step)
+    return step
+
+
+async def test_a_writer_killed_at_random_moments_loses_no_returned_write(path):
+    chance, step = random.Random(0), 0
+    for attempt in range(8):
+        with running("keep_writing", path, step) as writer:
+            returned = [writer.stdout.readline() for _ in range(chance.randrange(1, 20))]
+            time.sleep(chance.random() / 100)
+            writer.kill()
+            returned += writer.stdout.readlines()
+        last = int([line for line in returned if line.endswith("\n")][-1])
+        step = step_of(await saved(path))
+        assert step in (last, last + 1)
+        # Otherwise the next process is the one to recover.
+        if attempt % 2:
+            async with GraphStore(path) as store:
+                assert step_of(held(store)) == step
+
+
+@pytest.mark.parametrize("fatal_checkpoint", [1, 4])
+async def test_a_writer_killed_inside_a_checkpoint_leaves_the_version_before(
+    path, fatal_checkpoint
+):
+    with running("keep_writing", path, 0, fatal_checkpoint) as writer:
+        last = int(writer.stdout.readlines()[-1])
+        assert writer.wait() == -signal.SIGKILL
+    async with GraphStore(path) as store:
+        assert step_of(held(store)) == last
+
+
+@pytest.mark.parametrize("role", [("keep_writing", 0), ("come_and_go",)], ids=lambda role: role[0])
+async def test_readers_beside_another_process_see_whole_versions(path, role):
+    with running(role[0], path, *role[1:]) as writer:
+        writer.stdout.readline()
+        async with GraphStore(path, read_only=True) as reader:
+            for _ in range(40):
+                returned = int(writer.stdout.readline())
+                await reader.refresh()
+                assert returned <= step_of(held(reader)) <= step_of(await saved(path))
+
+
+async def test_a_deleted_store_does_not_come_back_through_its_write_ahead_log(path):
+    with running("keep_writing", path, 0) as writer:
+        writer.stdout.readline()
+    path.unlink()
+    await save(path, [A])
+    assert await saved(path) == {A}
+
+
+async def test_every_commit_is_synced(path):
+    async with GraphStore(path) as store:
+        with store._source._file._database.use() as connection:
+            assert connection.execute("PRAGMA synchronous").fetchall() == [(2,)]
+
+
+@contextmanager
+def files_limited_to(size):
+    """Writes past the size fail in the system, partly done, as they do on a full disk."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+@pytest.mark.parametrize("batch_size", [1, 400, 5000])
+@pytest.mark.parametrize("room", [1000, 70_001, 300_001])
+async def test_a_write_that_does_not_fit_fails_alone(path, batch_size, room):
+    await save(path, [A])
+    expected = {A}
+    async with GraphStore(path) as store:
+        with files_limited_to(room), pytest.raises(StorageError, match=r"app.crpqdb.*disk"):
+            for number in range(100):
+                await store.add_edges(batch := chain(batch_size, f"l{number}"))
+                expected.update(batch)
+        assert held(store) == await saved(path) == expected
+        await store.add_edges([B])
+    assert await saved(path) == {B, *expected}
+
+
+async def test_a_full_disk_is_called_so(path):
+    async with GraphStore(path) as store:
+        with store._source._file._database.use() as connection:
+            connection.execute("PRAGMA max_page_count = 1")
+        with pytest.raises(StorageError, match="the disk is full"):
+            await store.add_edges(chain(5000))
+        assert held(store) == await saved(path) == set()
+
+
+async def test_a_store_or_backup_that_does_not_fit_leaves_nothing(path):
+    async with GraphStore() as store:
+        with files_limited_to(20_000):
+            for attempt in (GraphStore(path).open(), store.backup(path)):
+                with pytest.raises(StorageError, match="disk"):
+                    await attempt
+    assert list(path.parent.iterdir()) == []
