@@ -1,0 +1,108 @@
+"""The sending half of a connection."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterable
+
+import anyio
+from anyio.abc import ByteSendStream
+
+# What a stream raises when its connection is gone. TLS errors are OSErrors.
+CONNECTION_ERRORS = (
+    anyio.EndOfStream,
+    anyio.BrokenResourceError,
+    anyio.BusyResourceError,
+    anyio.ClosedResourceError,
+    OSError,
+)
+
+_BUFFER_BYTES = 128 << 10
+
+
+class Signal:
+    """Wakes whoever waits now. Costs nothing while nobody does."""
+
+    def __init__(self) -> None:
+        self._event: anyio.Event | None = None
+
+    def notify(self) -> None:
+        if self._event is not None:
+            self._event.set()
+            self._event = None
+
+    async def wait(self) -> None:
+        if self._event is None:
+            self._event = anyio.Event()
+        await self._event.wait()
+
+
+class Outbox:
+    """Queues whole messages and sends all that a turn of the event loop made in one write.
+
+    `put` never waits, so cancellation cannot cut a message in two. A producer applies
+    backpressure to itself by awaiting `room` first.
+    """
+
+    def __init__(self) -> None:
+        # When the write in progress began, if there is one.
+        self.sending_since: float | None = None
+        self.last_sent = 0.0
+        self._pieces: deque[bytes | memoryview] = deque()
+        self._size = 0
+        self._closed = False
+        self._filled = Signal()
+        self._drained = Signal()
+
+    @property
+    def full(self) -> bool:
+        return self._size > _BUFFER_BYTES
+
+    def put(self, pieces: Iterable[bytes]) -> None:
+        if not self._closed:
+            for piece in pieces:
+                self._pieces.append(piece)
+                self._size += len(piece)
+            self._filled.notify()
+
+    async def room(self) -> None:
+        while self.full:
+            await self._drained.wait()
+
+    async def flush(self) -> None:
+        """Wait until everything is sent, or can no longer be."""
+        while self._size:
+            await self._drained.wait()
+
+    async def run(self, stream: ByteSendStream) -> None:
+        """Send until cancelled or until the connection fails. Later messages are dropped."""
+        try:
+            while True:
+                while not self._pieces:
+                    await self._filled.wait()
+                data = self._take()
+                self.sending_since = anyio.current_time()
+                await stream.send(data)
+                self.sending_since, self.last_sent = None, anyio.current_time()
+                self._size -= len(data)
+                self._drained.notify()
+        except CONNECTION_ERRORS:
+            pass
+        finally:
+            self._closed = True
+            self._pieces.clear()
+            self._size = 0
+            self._drained.notify()
+
+    def _take(self) -> bytes:
+        taken = []
+        room = _BUFFER_BYTES
+        while self._pieces and room:
+            piece = self._pieces.popleft()
+            if len(piece) > room:
+                view = memoryview(piece)
+                self._pieces.appendleft(view[room:])
+                piece = view[:room]
+            taken.append(piece)
+            room -= len(piece)
+        return b"".join(taken)

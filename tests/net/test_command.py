@@ -1,0 +1,144 @@
+"""`crpq serve` in a process of its own, with clients that we did not write."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import ssl
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+import trustme
+from click.testing import CliRunner
+from pynvim.msgpack_rpc import socket_session
+
+from crpq_store import GraphStore, StorageError, connect
+from crpq_store.cli import crpq
+from crpq_store.net import server as server_module
+from tests.net.harness import FRIENDS, KNOWN, chain, socket_path
+
+PACKAGES = Path(__file__).parents[2] / "examples" / "packages.tsv"
+NEEDS = "Q(P) :- depends_on($package, P)"
+
+
+@contextmanager
+def crpq_serve(*arguments):
+    command = [sys.executable, "-m", "crpq_store", "serve", *map(str, arguments)]
+    environment = {name: value for name, value in os.environ.items() if name != "CRPQ_TOKEN"}
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as process:
+        try:
+            line = process.stderr.readline()
+            listening = re.search(r"listening on (\S+)", line)
+            assert listening, line
+            yield process, listening[1]
+        finally:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def address():
+    with socket_path() as path, crpq_serve(PACKAGES, "--listen", f"unix:{path}") as (_, address):
+        yield address
+
+
+def test_pynvim(address):
+    session = socket_session(address.removeprefix("unix:"))
+    try:
+        answer = session.request("query", NEEDS, {"params": {"package": "router"}})
+        assert sorted(answer["rows"]) == [["http-core"], ["logger"]]
+        with pytest.raises(Exception, match="line 1"):
+            session.request("query", "Q(")
+        assert session.request("count", NEEDS, {"params": {"package": "router"}}) == 2
+    finally:
+        session.close()
+
+
+def test_neovim(address, tmp_path):
+    nvim = shutil.which("nvim", path=f"{Path(sys.executable).parent}{os.pathsep}{os.defpath}")
+    if nvim is None:
+        pytest.skip("Neovim is not installed")
+    script = tmp_path / "ask.lua"
+    script.write_text("""
+        local channel = vim.fn.sockconnect("pipe", arg[1], { rpc = true })
+        local hello = vim.rpcrequest(channel, "hello", {})
+        local answer = vim.rpcrequest(channel, "query", arg[2], { params = { package = "router" } })
+        local _, failure = pcall(vim.rpcrequest, channel, "query", "Q(", {})
+        io.stdout:write(vim.json.encode({ hello.protocol, answer.rows, failure }))
+    """)
+    done = subprocess.run(
+        [nvim, "--clean", "--headless", "-l", script, address.removeprefix("unix:"), NEEDS],
+        capture_output=True,
+        check=True,
+        env={**os.environ, "HOME": str(tmp_path), "XDG_STATE_HOME": str(tmp_path)},
+        timeout=60,
+    )
+    protocol, rows, failure = json.loads(done.stdout)
+    assert (protocol, sorted(rows)) == (1, [["http-core"], ["logger"]])
+    assert "line 1" in failure
+
+
+def test_an_address_as_graph(address):
+    result = CliRunner().invoke(crpq, ["query", address, NEEDS, "-p", "package=router"])
+    assert sorted(result.stdout.split()) == ["P", "http-core", "logger"]
+
+
+async def test_an_edge_file_takes_no_writes(address):
+    async with connect(address) as remote:
+        assert remote.read_only
+        with pytest.raises(StorageError, match=r"store file.*crpq load"):
+            await remote.add_edges(FRIENDS)
+
+
+async def test_sigterm_closes_the_store_and_keeps_the_writes(tmp_path):
+    file = tmp_path / "new.crpqdb"
+    with socket_path() as path, crpq_serve(file, "--listen", f"unix:{path}") as (process, address):
+        async with connect(address) as remote:
+            await remote.add_edges(chain(500))
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(30) == 0
+        assert "Traceback" not in process.stderr.read()
+        assert not path.exists()
+    async with GraphStore(file) as store:
+        assert (await store.stats()).edges == 500
+
+
+async def test_token_tls_read_only_and_ctrl_c(tmp_path):
+    file, token, pem = tmp_path / "g.crpqdb", tmp_path / "token", tmp_path / "server.pem"
+    async with GraphStore(file) as store:
+        await store.add_edges(FRIENDS)
+    token.write_text("open sesame\n")
+    authority = trustme.CA()
+    authority.issue_cert("localhost").private_key_and_cert_chain_pem.write_to_path(pem)
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    authority.configure_trust(context)
+    flags = ["--read-only", "--token-file", token, "--tls-cert", pem, "--tls-key", pem]
+    with crpq_serve(file, "--listen", "tcp://localhost:0", *flags) as (process, address):
+        async with connect(address, token="open sesame", ssl=context) as remote:
+            assert await remote.count(KNOWN, {"who": "ann"}) == 2
+            with pytest.raises(StorageError, match="--read-only"):
+                await remote.remove_edges(FRIENDS)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(30) == 130
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--listen", "tcp://0.0.0.0:0"], "needs a token"),
+        (["--listen", "7000"], "not a server address"),
+        (["--listen", "tls://:0"], "needs a certificate"),
+        (["--listen", "tcp://:0", "--tls-key", __file__], "needs --tls-cert"),
+        (["--listen", "tcp://:0", "--tls-cert", __file__], "PEM"),
+        (["--listen", "tcp://:0", "--max-cursors", "0"], "max_cursors"),
+    ],
+)
+def test_bad_usage_creates_nothing(flags, message, tmp_path, monkeypatch):
+    monkeypatch.delenv("CRPQ_TOKEN", raising=False)
+    monkeypatch.setattr(server_module, "listen", lambda address: pytest.fail("tried to listen"))
+    result = CliRunner().invoke(crpq, ["serve", str(tmp_path / "new.crpqdb"), *flags])
+    assert (result.exit_code, message in result.stderr) == (2, True)
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,133 @@
+from itertools import pairwise
+
+import msgpack
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from crpq_store.errors import CrpqError, LimitError, ProtocolError
+from crpq_store.net.decoder import MAX_DEPTH, Framer, Scanner
+from crpq_store.net.encoder import PAGE_BYTES, Pager, join_pages, pack_gradually
+from crpq_store.net.request import read_request, request_id
+
+scalars = (
+    st.none()
+    | st.booleans()
+    | st.integers(-(2**63), 2**64 - 1)
+    | st.floats(allow_nan=False)
+    | st.text(max_size=40)
+    | st.binary(max_size=40)
+)
+values = st.recursive(
+    scalars,
+    lambda inner: st.lists(inner, max_size=18) | st.dictionaries(st.text(max_size=4), inner),
+    max_leaves=10,
+)
+messages = st.lists(st.lists(values, max_size=4), max_size=4)
+cuts = st.lists(st.integers(0, 300), max_size=12)
+
+
+@st.composite
+def damaged_streams(draw):
+    requests = [[0, number, "query", args] for number, args in enumerate(draw(messages))]
+    data = bytearray(b"".join(map(msgpack.packb, requests)))
+    for position, patch in draw(st.lists(st.tuples(st.integers(0, 200), st.binary(max_size=3)))):
+        start = position % (len(data) + 1)
+        data[start : start + 1] = patch
+    return bytes(data)
+
+
+streams = st.binary() | st.binary().map(b"\x94\x00".__add__) | damaged_streams()
+
+
+def cut_up(data, points, max_bytes=1 << 20):
+    """The messages of `data` when it arrives in pieces, and the error that ended it."""
+    bounds = [0, *sorted(points), len(data) + 300]
+    framer, frames = Framer(max_bytes), []
+    try:
+        for start, stop in pairwise(bounds):
+            for frame in framer.feed(data[start:stop]):
+                frames.append(frame)
+    except CrpqError as error:
+        return frames, error
+    return frames, None
+
+
+def finish(coroutine):
+    """The value of a coroutine too short to reach a checkpoint."""
+    with pytest.raises(StopIteration) as stop:
+        coroutine.send(None)
+    return stop.value.value
+
+
+@given(messages, cuts)
+def test_messages_survive_any_split(sent, points):
+    packed = list(map(msgpack.packb, sent))
+    assert cut_up(b"".join(packed), points) == (packed, None)
+
+
+@settings(max_examples=300)
+@given(streams, cuts, st.integers(8, 200))
+def test_arbitrary_bytes_give_the_same_messages_however_they_are_split(data, points, max_bytes):
+    frames, error = cut_up(data, [], max_bytes)
+    for split in (points, range(len(data))):
+        other_frames, other_error = cut_up(data, split, max_bytes)
+        assert other_frames == frames
+        assert (other_error is None) == (error is None)
+    assert data.startswith(b"".join(frames))
+    assert all(len(frame) <= max_bytes for frame in frames)
+    if error is None:
+        assert len(data) - sum(map(len, frames)) <= max_bytes
+    assert request_id(data[:32]) is None or data[0] in (0x94, 0xDC, 0xDD)
+    for frame in frames:
+        try:
+            if request := read_request(frame):
+                assert len(finish(request.arguments("[...]", 0, 20))) == 20
+        except CrpqError as refusal:
+            assert isinstance(refusal, ProtocolError | LimitError)
+
+
+@given(values)
+def test_gradual_coding_agrees_with_msgpack(value):
+    packed = msgpack.packb(value)
+    assert b"".join(finish(pack_gradually(value)).pieces) == packed
+    assert finish(Scanner(packed).value()) == value
+
+
+@given(
+    st.lists(st.lists(st.text(max_size=9), max_size=3)), st.integers(120, 300), st.integers(1, 9)
+)
+def test_pages_keep_their_bounds_and_every_row(rows, max_bytes, max_rows):
+    pager, pages = Pager(iter(rows)), []
+    while not pager.done:
+        pages.append(pager.page(max_bytes, max_rows))
+        assert 0 < pages[-1].rows <= max_rows
+        assert len(pages[-1].data) <= max_bytes
+    assert msgpack.unpackb(b"".join(join_pages(pages).pieces)) == rows
+
+
+def test_a_row_larger_than_a_page_travels_alone():
+    pager = Pager(iter([["x" * PAGE_BYTES], ["y"]]))
+    assert pager.page(100).rows == 0
+    assert [pager.page(1 << 20).rows, pager.page(1 << 20).rows, pager.done] == [1, 1, True]
+
+
+def test_the_size_limit_is_exact():
+    message = msgpack.packb([[["x"]] * 100])
+    assert cut_up(message, range(0, 300, 7), len(message)) == ([message], None)
+    assert isinstance(cut_up(message, range(0, 300, 7), len(message) - 1)[1], LimitError)
+
+
+def test_announced_lengths_build_nothing():
+    assert cut_up(b"\xdd\xff\xff\xff\xff" * 500, []) == ([], None)
+
+
+def test_deep_nesting_is_refused():
+    assert isinstance(cut_up(b"\x91" * 5000, [])[1], LimitError)
+    with pytest.raises(LimitError, match="nested"):
+        Scanner(b"\x91" * (MAX_DEPTH + 1) + b"\x00").value().send(None)
+
+
+async def test_a_flood_of_empty_maps_is_refused():
+    with pytest.raises(LimitError, match="arrays and maps"):
+        await Scanner(msgpack.packb([{}] * 100_000)).value()
