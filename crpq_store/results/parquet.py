@@ -20,7 +20,8 @@ def parquet_writer(file: IO[bytes], columns: tuple[str, ...]) -> Iterator[Callab
     Columns are strings. Parquet cannot hold a row without columns, so a yes/no query is written
     as one row with a boolean column `answer`.
     """
-    pa = require("pyarrow", "arrow")
+    from crpq_store.results.arrow import COLUMN, pa
+
     parquet = require("pyarrow.parquet", "arrow")
     if not columns:
         batches: list[Result] = []
@@ -29,7 +30,7 @@ def parquet_writer(file: IO[bytes], columns: tuple[str, ...]) -> Iterator[Callab
         return
 
     sink = _Sink(file)
-    schema = compact_table(Result.from_rows(columns, [])).schema
+    schema = pa.schema([(column, COLUMN) for column in columns])
     writer = parquet.ParquetWriter(sink, schema, store_schema=False)
     group: list[Any] = []
     rows = size = 0

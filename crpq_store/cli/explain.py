@@ -1,0 +1,61 @@
+"""`crpq explain`: how a query is evaluated."""
+
+from __future__ import annotations
+
+import anyio
+import click
+
+from crpq_store.cli.graphs import GRAPH_HELP, open_graph
+from crpq_store.cli.messages import progress_bar
+from crpq_store.cli.output import print_text
+from crpq_store.cli.query_options import Parameters, query_options, query_text
+from crpq_store.cli.reading_options import reading_options
+from crpq_store.formats.options import ReadKeywords
+from crpq_store.planner import Plan, plan
+
+
+@click.command("explain", epilog=GRAPH_HELP)
+@query_options
+@click.option("--graph", metavar="GRAPH", help="The graph on which --analyze runs the query.")
+@click.option("--analyze", is_flag=True, help="Run the query, and add sizes, strategies and times.")
+@click.option(
+    "--format",
+    type=click.Choice(["text", "json", "dot", "mermaid"]),
+    default="text",
+    help="Text (the default), JSON, or a diagram for Graphviz or Mermaid.",
+)
+@reading_options
+def command(
+    text: str | None,
+    file: str | None,
+    name: str | None,
+    params: Parameters,
+    timeout: float | None,
+    graph: str | None,
+    analyze: bool,
+    format: str,
+    reading: ReadKeywords,
+) -> None:
+    """Show the plan of a query: its widths, cost bound and bags.
+
+    A plan depends on the query alone, so only --analyze needs a graph.
+
+    \b
+    For example:
+      crpq explain 'Q(A, B) :- depends_on+(A, P), depends_on+(B, P)'
+    """
+    if analyze and graph is None:
+        raise click.UsageError("--analyze runs the query; name a graph with --graph")
+    query = query_text(text, file, graph)
+    described = plan(query, name=name)
+
+    async def explain_on(graph: str) -> Plan:
+        async with open_graph(graph, reading) as store:
+            with progress_bar("Running"):
+                return await store.explain(
+                    query, params, name=name, analyze=analyze, timeout=timeout
+                )
+
+    if graph is not None:
+        described = anyio.run(explain_on, graph)
+    print_text(described.render(format).rstrip("\n"))

@@ -1,0 +1,129 @@
+"""The arguments that give a query, shared by `query` and `explain`."""
+
+from __future__ import annotations
+
+import codecs
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar
+
+import click
+
+from crpq_store.cli.messages import warn
+from crpq_store.errors import QueryError
+from crpq_store.planner import plan_query
+from crpq_store.syntax import missing_parameter_error
+
+if TYPE_CHECKING:
+    from crpq_store.net.client import RemoteStore
+    from crpq_store.store import GraphStore
+
+Function = TypeVar("Function", bound=Callable[..., object])
+Parameters = dict[str, str | list[str]]
+
+# Past the limit on query text in any encoding, so the parser refuses what is cut off here.
+_MOST_BYTES = 5 << 20
+
+
+@dataclass(frozen=True)
+class Query:
+    text: str
+    params: Parameters
+    name: str | None
+    timeout: float | None
+
+    def check(self) -> None:
+        """Raise for the mistakes that show without a graph."""
+        needed = plan_query(self.text, self.name).parameters
+        if missing := [node for key, node in needed.items() if key not in self.params]:
+            raise missing_parameter_error(self.text, missing)
+
+    async def warn_of_unknown_names(self, store: GraphStore | RemoteStore) -> None:
+        """For a count or a walk, which carries no warnings of its own."""
+        empty = await store.query(self.text, self.params, name=self.name, limit=0)
+        for warning in empty.warnings:
+            warn(warning)
+
+
+def _parameters(context: click.Context, option: object, pairs: tuple[str, ...]) -> Parameters:
+    values: dict[str, list[str]] = {}
+    for pair in pairs:
+        key, _, value = pair.partition("=")
+        if not (key and value):
+            raise click.BadParameter(f"expected KEY=VALUE, such as who=ann, but got {pair!r}")
+        values.setdefault(key.removeprefix("$"), []).append(value)
+    return {key: given[0] if len(given) == 1 else given for key, given in values.items()}
+
+
+def _seconds(context: click.Context, option: object, seconds: float | None) -> float | None:
+    if seconds is not None and not 0 < seconds < math.inf:
+        raise click.BadParameter("expected a number of seconds above 0")
+    return seconds
+
+
+timeout_option = click.option(
+    "--timeout",
+    type=float,
+    metavar="SECONDS",
+    callback=_seconds,
+    help="Fail if the query takes longer. Reading the graph does not count.",
+)
+
+_OPTIONS = (
+    click.argument("text", metavar="[QUERY]", required=False),
+    click.option(
+        "-f",
+        "--file",
+        type=click.Path(exists=True, dir_okay=False, allow_dash=True),
+        help="Read the query from this file (- for standard input).",
+    ),
+    click.option("--name", metavar="NAME", help="The query to use, if the text has several."),
+    click.option(
+        "-p",
+        "--param",
+        "params",
+        metavar="KEY=VALUE",
+        multiple=True,
+        callback=_parameters,
+        help="The vertex that $KEY stands for. Repeat a KEY to give a list.",
+    ),
+    timeout_option,
+)
+
+
+def query_options(command: Function) -> Function:
+    """Give a command `text`, `file`, `name`, `params` and `timeout`."""
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def query_text(text: str | None, file: str | None, graph: str | None) -> str:
+    """The query, from whichever of QUERY and --file was given."""
+    if text is not None and file is not None:
+        raise click.UsageError("give either a QUERY or --file, not both")
+    if text is not None:
+        if text.lower().endswith(".crpq") and ":-" not in text:
+            raise click.UsageError(f"to read the query from a file, write: -f {text}")
+        return text
+    if file is None:
+        raise click.UsageError("give a QUERY, such as 'Q(X, Y) :- knows+(X, Y)', or -f FILE")
+    if file == graph == "-":
+        raise click.UsageError("standard input can give the graph or the query, but not both")
+    if file == "-":
+        data = sys.stdin.buffer.read(_MOST_BYTES)
+    else:
+        with open(file, "rb") as opened:
+            data = opened.read(_MOST_BYTES)
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return data.decode(
+            "utf-16" if wide else "utf-8-sig", "replace" if len(data) == _MOST_BYTES else "strict"
+        )
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise QueryError(
+            f"{file}, line {line}: this is not UTF-8; save the file as UTF-8"
+        ) from None
