@@ -1,0 +1,316 @@
+"""One query on a Dask cluster.
+
+Every worker holds the whole graph and runs the ordinary executor on disjoint shares of the answer,
+so counts add up and rows need no shuffle. Dask schedules, transports and retries.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+import uuid
+from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import anyio
+from anyio import to_thread
+
+from crpq_store.arguments import check_query, parameter_names
+from crpq_store.errors import (
+    CrpqError,
+    ProtocolError,
+    QueryTimeoutError,
+    StorageError,
+    StoreClosedError,
+)
+from crpq_store.executor.runtime import Runtime
+from crpq_store.extras import require
+from crpq_store.formats.atomic import replacing
+from crpq_store.graph import Graph
+from crpq_store.reading import Reader, Snapshot
+from crpq_store.results.parquet import parquet_writer
+
+Returned = TypeVar("Returned")
+
+_DISTRIBUTION = "crpq-store"
+# Work is skewed, so each thread gets several parts. With more than two a thread, Dask also hands
+# them to idle workers instead of keeping them beside the graph's first copy.
+_PARTS_PER_THREAD = 4
+_FEWEST_PARTS = 8
+_POLL_SECONDS = 0.05
+# Readers of Parquet folders skip names that start with an underscore or a dot.
+_INCOMPLETE = "_INCOMPLETE"
+_COMPLETE = "_SUCCESS"
+
+
+async def count_on_cluster(
+    client: Any,
+    store: Reader,
+    text: str,
+    params: Mapping[str, Any] | None = None,
+    *,
+    name: str | None = None,
+    timeout: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> int:
+    """Count a query's rows on the cluster of `client`, a `distributed.Client`.
+
+    `store` is a store or a snapshot; its version at the time of the call is the one queried.
+    `progress` is called with the parts done and the parts in all.
+
+    Raises what `count` raises, and `ProtocolError` if the cluster is lost or has another version
+    of this package. Cancellation cancels the tasks, running ones included.
+    """
+    return await _run(client, store, text, params, name, None, timeout, progress)
+
+
+async def write_on_cluster(
+    client: Any,
+    store: Reader,
+    text: str,
+    params: Mapping[str, Any] | None = None,
+    *,
+    folder: str | os.PathLike[str],
+    name: str | None = None,
+    timeout: float | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> int:
+    """Write a query's rows to Parquet files in `folder`, and return how many there are.
+
+    The folder must be new or empty, and have the same path here and on every worker; otherwise
+    this raises `StorageError`. It gets a file `_SUCCESS` at the very end; after an error or a
+    cancellation it has `_INCOMPLETE` instead. In all else this is like `count_on_cluster`.
+    """
+    if "://" in os.fspath(folder):
+        raise StorageError(f"{folder} is a URL; name a folder on a file system that workers share")
+    return await _run(client, store, text, params, name, Path(folder).absolute(), timeout, progress)
+
+
+@dataclass(frozen=True)
+class _Job:
+    id: str
+    version: str
+    text: str
+    params: Mapping[str, Any] | None
+    name: str | None
+    folder: Path | None
+    parts: int
+
+
+class _Shipment:
+    """A graph that travels as arrays, and is rebuilt once in each process that uses it."""
+
+    def __init__(self, arrays: dict[str, Any]) -> None:
+        self._arrays = arrays
+        self._graph: Graph | None = None
+        self._lock = threading.Lock()
+
+    def graph(self) -> Graph:
+        with self._lock:
+            if self._graph is None:
+                self._graph = Graph.from_arrays(self._arrays)
+            return self._graph
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Shipment, (self._arrays,)
+
+    def __sizeof__(self) -> int:
+        return sum(array.nbytes for array in self._arrays.values())
+
+
+async def _run(
+    client: Any,
+    store: Reader,
+    text: str,
+    params: Mapping[str, Any] | None,
+    name: str | None,
+    folder: Path | None,
+    timeout: float | None,
+    progress: Callable[[int, int], None] | None,
+) -> int:
+    if not isinstance(store, Reader):
+        raise CrpqError("a cluster needs the graph itself: pass a GraphStore or a snapshot of one")
+    check_query(text, params, name, None, timeout)
+    graph = store._graph()
+    # Every part reads the values, which an iterator would not survive.
+    params = {key: parameter_names(key, value) for key, value in (params or {}).items()}
+    # A mistake in the query is found here, once, and not by every worker.
+    columns = (await store.query(text, params, name=name, limit=0)).columns
+    with anyio.move_on_after(timeout):
+        version, threads = await _off_loop(_inspect, client)
+        parts = max(_FEWEST_PARTS, _PARTS_PER_THREAD * threads) if columns else 1
+        job = _Job(uuid.uuid4().hex, version, text, params, name, folder, parts)
+        if folder is not None:
+            await to_thread.run_sync(_claim, folder, job.id)
+        rows = await _collect(await _off_loop(_submit, client, graph, job), progress)
+        if folder is not None:
+            await to_thread.run_sync(_mark_complete, folder, parts)
+        return rows
+    raise QueryTimeoutError(f"the cluster took more than {timeout:g} s; allow a longer timeout")
+
+
+async def _off_loop(function: Callable[..., Returned], *args: Any) -> Returned:
+    """From another thread every client blocks, even an asynchronous one, so one path serves all."""
+    distributed = await to_thread.run_sync(require, "distributed", "dask")
+    try:
+        return await to_thread.run_sync(function, *args, abandon_on_cancel=True)
+    except distributed.KilledWorker:
+        raise ProtocolError(
+            "one part lost every worker that tried it; see the workers' logs, and check that "
+            "each has memory for the whole graph"
+        ) from None
+    except CrpqError:
+        raise
+    except (OSError, CancelledError, distributed.client.ClosedClientError) as error:
+        raise ProtocolError(
+            f"the Dask cluster stopped answering ({error}); check its scheduler and try again"
+        ) from error
+
+
+def _inspect(client: Any) -> tuple[str, int]:
+    """Our version, which the cluster is checked to share, and its number of threads."""
+    # The function is sent by name, so it has to be one that any installation has.
+    from importlib.metadata import version
+
+    if client.status != "running":
+        raise ProtocolError(f"the Dask client is {client.status}; pass one that is connected")
+    ours = version(_DISTRIBUTION)
+    for worker, theirs in client.run(version, _DISTRIBUTION, on_error="return").items():
+        _check_version(f"the worker {worker}", theirs, ours)
+    try:
+        theirs = client.run_on_scheduler(version, _DISTRIBUTION)
+    except ImportError as error:
+        theirs = error
+    _check_version("the scheduler", theirs, ours)
+    return ours, sum(client.nthreads().values())
+
+
+def _check_version(place: str, theirs: object, ours: str) -> None:
+    # A worker that is lost while it is asked gives an OSError, which says nothing of its version.
+    if theirs != ours and not isinstance(theirs, OSError):
+        has = f"{_DISTRIBUTION} {theirs}" if isinstance(theirs, str) else f"no {_DISTRIBUTION}"
+        raise ProtocolError(f"{place} has {has}, and this process has {ours}; install {ours} there")
+
+
+def _submit(client: Any, graph: Graph, job: _Job) -> list[Any]:
+    # As a task's argument the graph stays with the scheduler, which can therefore restore it when
+    # every worker that had it is gone. Scattered data, which Dask's warning advises, it cannot.
+    shipment = _Shipment(graph.to_arrays())
+    with require("dask", "dask").config.set(
+        {"distributed.admin.large-graph-warning-threshold": "1000 PB"}
+    ):
+        shipped = client.submit(_arrive, shipment, key=f"crpq-graph-{job.id}")
+    return [
+        client.submit(_run_part, shipped, job, part, key=(f"crpq-part-{job.id}", part))
+        for part in range(job.parts)
+    ]
+
+
+async def _collect(futures: list[Any], progress: Callable[[int, int], None] | None) -> int:
+    rows = 0
+    waiting = set(futures)
+    try:
+        while True:
+            if progress is not None:
+                progress(len(futures) - len(waiting), len(futures))
+            if not waiting:
+                return rows
+            await anyio.sleep(_POLL_SECONDS)
+            for future in [future for future in waiting if future.done()]:
+                rows += await _off_loop(future.result)
+                # Or Dask would repeat the part on losing the worker that holds its count.
+                future.release()
+                waiting.remove(future)
+    finally:
+        for future in waiting:
+            future.release()
+
+
+def _claim(folder: Path, job_id: str) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if any(folder.iterdir()):
+            raise FileExistsError
+        with open(folder / _INCOMPLETE, "x") as marker:
+            marker.write(job_id)
+    except FileExistsError:
+        problem = "already holds files" if folder.is_dir() else "is a file"
+        raise StorageError(f"{folder} {problem}; name a new or empty folder") from None
+    except OSError as error:
+        raise StorageError(f"cannot write to {folder}: {error.strerror}") from None
+
+
+def _mark_complete(folder: Path, parts: int) -> None:
+    try:
+        for part in range(parts):
+            _part_file(folder, part).stat()
+        for abandoned in folder.glob(".crpq-*"):  # unfinished files of workers that were killed
+            abandoned.unlink(missing_ok=True)
+        (folder / _INCOMPLETE).rename(folder / _COMPLETE)
+    except OSError as error:
+        raise StorageError(f"cannot complete {folder}: {error}") from None
+
+
+def _part_file(folder: Path, part: int) -> Path:
+    return folder / f"part-{part:05}.parquet"
+
+
+# The rest runs on workers.
+
+
+def _arrive(shipment: _Shipment) -> _Shipment:
+    return shipment
+
+
+def _run_part(shipment: _Shipment, job: _Job, part: int) -> int:
+    from importlib.metadata import version
+
+    distributed = require("distributed", "dask")
+    worker = distributed.get_worker()
+    # This worker may have joined after the others were asked.
+    _check_version(f"the worker {worker.address}", version(_DISTRIBUTION), job.version)
+    memory = worker.memory_manager.memory_limit
+    runtime = Runtime(1, memory // (2 * worker.state.nthreads) if memory else None)
+    snapshot = Snapshot(shipment.graph(), runtime, share=(part, job.parts))
+    task = worker.state.tasks[worker.get_current_task()]
+    finished = threading.Event()
+
+    def watch() -> None:
+        # Dask cannot interrupt a running task. It only marks it.
+        while not finished.wait(_POLL_SECONDS):
+            if task.state == "cancelled":
+                runtime.close()
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        if job.folder is None:
+            return anyio.run(partial(snapshot.count, job.text, job.params, name=job.name))
+        return anyio.run(_write_part, snapshot, job, _part_file(job.folder, part))
+    except StoreClosedError:
+        # The task was abandoned, but Dask may want its part again by now.
+        raise distributed.Reschedule from None
+    except OSError as error:
+        raise StorageError(
+            f"the worker {worker.address} cannot write to {job.folder} ({error.strerror}); "
+            "every worker needs that folder, shared and at that path"
+        ) from None
+    finally:
+        finished.set()
+        runtime.close()
+
+
+async def _write_part(snapshot: Snapshot, job: _Job, path: Path) -> int:
+    if (path.parent / _INCOMPLETE).read_text() != job.id:
+        raise StorageError(f"another query has taken over {job.folder}; name a new folder")
+    rows = 0
+    # A retry replaces the file whole, with the same rows.
+    async with snapshot.stream(job.text, job.params, name=job.name) as stream:
+        with replacing(path) as file, parquet_writer(file, stream.columns) as write:
+            async for batch in stream.batches():
+                write(batch)
+                rows += len(batch)
+    return rows
