@@ -20,6 +20,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _XML_ENCODING = re.compile(rb"\s*<\?xml[^>]*?encoding\s*=\s*[\"']([\w.-]+)")
+#: What the error handler "surrogateescape" makes of a byte that is not UTF-8.
+UNDECODED = re.compile("[\udc80-\udcff]")
 _NAME_IT = f"name the encoding with {option('encoding', 'NAME')}, or save the file as UTF-8"
 NOT_UTF8 = f"this line is not valid UTF-8, the encoding of the rest; correct it, or {_NAME_IT}"
 
@@ -46,11 +48,11 @@ def marked_encoding(head: bytes) -> str | None:
             return name if "<".encode(name) == b"<" else None
         except (LookupError, ValueError):
             return None
-    if b"\0" in head:
+    if b"\0" in head and not re.match(rb"[\t -~]{16}", head):
         units = head[: len(head) // 2 * 2]
         for encoding, order in (("utf-16-le", "<u2"), ("utf-16-be", ">u2")):
             codes = np.frombuffer(units, order)
-            # Other characters hold a byte 9 or 10 by chance, but no byte of UTF-8 text is NUL.
+            # In UTF-16, nearly every NUL byte is half of an ASCII character.
             plain = np.count_nonzero((codes >= 9) & (codes < 128))
             if plain >= 4 and plain > 0.6 * head.count(0):
                 return encoding if plain >= len(codes) / 10 else None

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import codecs
 import re
 
 from crpq_store.errors import DataError
-from crpq_store.formats.decoding import marked_encoding
+from crpq_store.formats.decoding import UNDECODED, marked_encoding
 from crpq_store.formats.options import JSON_FORMATS, RDF_FORMATS, option
 from crpq_store.formats.source import DATABASE, Source, split_extension
 
@@ -52,6 +53,7 @@ _STATEMENT = re.compile(rf"\s*{_NODE}\s*{_IRI}\s*[<_\"].*\.\s*(#.*)?$")
 _TURTLE = re.compile(rf"\s*(@?prefix\s+[\w.-]*:\s*{_IRI}|@?base\s+{_IRI}\s*\.?\s*$)", re.IGNORECASE)
 _XML = re.compile(r"\s*<(\?xml\s|!DOCTYPE\s|!--|html[\s>]|[\w:]+\s+xmlns)", re.IGNORECASE)
 _JSON = re.compile(r'\s*(\[\s*)?(\{\s*"[^"]*"\s*:|\[\s*("[^"]*"|\d+)\s*,)|\s*\[\s*\]\s*$')
+_JSON_COMMENTS = re.compile(r"\A(\s*(//|#)[^\r\n]*+)++")
 # A table whose first cell is JSON.
 _JSON_CELL = re.compile(r"[^\r\n]*[}\]]\t[^\s]")
 
@@ -67,8 +69,8 @@ def refuse_foreign(source: Source, encoding: str | None) -> None:
         if start.match(source.head):
             raise DataError(f"this is {what}", source.name)
     if b"\0" in source.head and not encoding and not marked_encoding(source.head):
-        text = source.head[:-3].decode("utf-8", "replace")
-        if "\ufffd" in text and len(re.findall(r"[\0-\x08]", text)) > len(text) / 50:
+        text = codecs.utf_8_decode(source.head, "surrogateescape", False)[0]
+        if UNDECODED.search(text) and len(re.findall(r"[\0-\x08]", text)) > len(text) / 50:
             raise DataError(
                 "this is binary data in no known format; if it is text, name its encoding with "
                 + option("encoding", "NAME"),
@@ -90,7 +92,8 @@ def text_format(name: str, head: bytes) -> str | None:
             "and GEXF, and its graphs can be loaded from Python)",
             name,
         )
-    if _JSON.match(text) and not _JSON_CELL.match(text):
+    opening = _JSON_COMMENTS.sub("", text)
+    if _JSON.match(opening) and not _JSON_CELL.match(opening):
         return "json"
     if named in JSON_FORMATS and first.lstrip()[:1] in ("", "{", "[", "/", "`"):
         return "json"

@@ -32,8 +32,8 @@ class _Fit(NamedTuple):
     """How well one separator explains the first rows."""
 
     separator: str
-    header_line: int | None
-    width: int  # the commonest number of fields
+    header_line: int  # 0 if no row is plainly a header
+    width: int  # the commonest number of fields in the rows that it splits
     share: float  # of rows that have at least as many
     stray_quotes: int
     rows: list[Row]
@@ -51,19 +51,18 @@ def find_separator(data: bytes, final: bool, named: str | None, options: ReadOpt
     if options.input_format in ("tsv", "edgelist"):
         return "\t" if options.input_format == "tsv" else BLANKS
     fits = [_fit(data, final, separator, options) for separator in SEPARATOR_NAMES]
-    headed = [fit for fit in fits if fit.header_line is not None]
-    if headed:
-        # A title such as "source to target, by type" is no header if a real one follows.
-        return min(headed, key=lambda fit: (fit.separator == BLANKS, fit.header_line)).separator
+    if headed := [fit for fit in fits[:-1] if fit.header_line]:
+        return min(headed, key=lambda fit: fit.header_line).separator
     tab, *_, blanks = fits
     needed = 3 if options.label is None else 2
-    splitting = [fit for fit in fits[:-1] if fit.width >= 2 and fit.share >= 0.5]
-    if splitting in ([], [tab]):
-        # Lists aligned by hand mix tabs with spaces, or have several tabs in a row.
-        padded = tab.width > blanks.width and all(r.filled == blanks.width for r in tab.rows)
-        mixed = blanks.width >= needed and blanks.share > tab.share
-        if not splitting or (named != "tsv" and (mixed or padded)):
-            return BLANKS if blanks.width >= 2 else "," if named == "csv" else "\t"
+    usual = {"csv": fits[1], "tsv": tab}.get(named or "")
+    splitting = [fit for fit in fits[:-1] if fit.share >= 0.5]
+    if not splitting and usual and usual.width >= needed:
+        return usual.separator
+    if _is_edge_list(blanks, tab, splitting, needed) and not (splitting and usual is tab):
+        return BLANKS
+    if not splitting:
+        return max([usual or tab, *fits], key=lambda fit: fit.share).separator
     best = max(_rank(fit, needed) for fit in splitting)
     tied = [fit for fit in splitting if _rank(fit, needed) == best]
     if tab in splitting and tab.width >= needed and not _is_padding(tab):
@@ -78,6 +77,17 @@ def find_separator(data: bytes, final: bool, named: str | None, options: ReadOpt
     return tied[0].separator
 
 
+def _is_edge_list(blanks: _Fit, tab: _Fit, splitting: list[_Fit], needed: int) -> bool:
+    if all(row.cells[2:] and row.cells[2].startswith("{") for row in blanks.rows):
+        # NetworkX writes a dictionary, commas and all, after the two ends.
+        return tab not in splitting and not any("," in row.cells[0] for row in blanks.rows)
+    if splitting != [tab]:
+        return not splitting and blanks.share >= 0.5
+    # Lists aligned by hand mix tabs with spaces, or have several tabs in a row.
+    padded = tab.width > blanks.width and all(row.filled == blanks.width for row in tab.rows)
+    return padded or (blanks.width >= needed and blanks.share > tab.share)
+
+
 def _rank(fit: _Fit, needed: int) -> tuple[bool, int, float]:
     return fit.width >= needed, -fit.stray_quotes, fit.share
 
@@ -90,19 +100,20 @@ def _is_padding(tab: _Fit) -> bool:
 def _fit(data: bytes, final: bool, separator: str, options: ReadOptions) -> _Fit:
     rows = split_rows(data, final, separator, options.quotes, _ROWS_TRIED + 1000)
     rows = [row for row in rows if not row.comment][:_ROWS_TRIED]
-    widths = Counter(len(row.cells) for row in rows)
+    widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
     width = max(widths, key=lambda count: (widths[count], count), default=0)
     enough = sum(count for fields, count in widths.items() if fields >= width)
     if separator != "\t":
         # These also occur inside names, where their number varies; real separators do not.
         enough = widths[width]
+    rivals = set("\t,;|") - {separator}
     headers = (
         row.line
         for row in rows[:HEADER_REACH]
         if options.header is not False
-        and (separator != BLANKS or not any(set(cell) & set(",;|") for cell in row.cells))
-        and (separator != BLANKS or len(row.cells) == width)
+        and separator != BLANKS
+        and rivals.isdisjoint("".join(row.cells))
         and is_header(row.cells, labelled=True)
     )
     strays = sum(cell.count('"') % 2 for row in rows for cell in row.cells)
-    return _Fit(separator, next(headers, None), width, enough / max(len(rows), 1), strays, rows)
+    return _Fit(separator, next(headers, 0), width, enough / max(len(rows), 1), strays, rows)

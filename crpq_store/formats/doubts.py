@@ -61,14 +61,14 @@ def doubt_header(first: Cells, others: Sequence[Cells]) -> str | None:
     numbered = [_NUMBERED_COLUMN.fullmatch(plain(cell)) for cell in first[:2]]
     firm = (
         headings == len(first),
-        headings == 2 and _is_heading(first[1]),
+        headings == 2 and _is_heading(first[1]) and any(role_of(c) in (0, 2) for c in first),
         len(first) == 3 and _LABEL_HEADINGS.fullmatch(first[1].lower()),
         numbered[0] and numbered[1] and numbered[0][1] == numbered[1][1] and len(first) == 3,
         all(map(_NUMBER.fullmatch, ends)) and not any(map(_NUMBER.fullmatch, first)),
     )
     if strange_ends and any(firm):
         raise DataError(complaint + SETTLE_HEADER)
-    if strange_ends and (headings >= 2 or _stands_alone(others)):
+    if strange_ends and ((headings == 2 and _is_heading(first[0])) or _stands_alone(others)):
         return complaint.replace("looks like", "was read as an edge but may be") + SETTLE_HEADER
     return None
 
@@ -90,9 +90,7 @@ def _stands_alone(others: Sequence[Cells]) -> bool:
 def doubt_order(rows: Sequence[Cells]) -> str | None:
     """Does the middle of three columns hold vertices?"""
     first, middle, last = ({row[index] for row in rows} for index in range(3))
-    if all(cell.startswith("{") and cell.endswith("}") for cell in last) and (
-        "{}" in last or len(middle) > len(last) or middle & first
-    ):
+    if all(cell.startswith(("{}", "{'")) for cell in last):  # the attributes of NetworkX
         raise DataError(_not_labels(middle, "last"))
     if _holds_vertices(middle - {row[0] for row in rows if row[0] == row[1]}, first, last, 1):
         raise DataError(_not_labels(middle, "last"))

@@ -44,7 +44,7 @@ def write_edges(
     with contextlib.ExitStack() as stack:
         file: Any = path if name is None else stack.enter_context(replacing(name))
         if compression:
-            file = stack.enter_context(_compressor(compression, file))
+            file = stack.enter_context(compressor(compression, file))
         if form == "parquet":
             _write_parquet(graph, file, check)
         else:
@@ -55,7 +55,8 @@ def write_edges(
     return graph.edge_count
 
 
-def _compressor(module: str, file: IO[bytes]) -> Any:
+def compressor(module: str, file: IO[bytes]) -> Any:
+    """A file that compresses into `file` with the standard library's `module`."""
     package = importlib.import_module(module)
     if module == "gzip":
         # The defaults would record the temporary file's name and the time, at a very slow level.

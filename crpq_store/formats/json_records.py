@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import itertools
 import json
-import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from crpq_store.errors import DataError
-from crpq_store.formats.decoding import NOT_UTF8
+from crpq_store.formats.decoding import NOT_UTF8, UNDECODED
 from crpq_store.formats.dialect import Row
 from crpq_store.formats.json_values import ONE_EDGE_EACH, records
 from crpq_store.formats.layout import SAMPLE_ROWS, find_layout
@@ -24,7 +23,6 @@ from crpq_store.formats.roles import (
 )
 from crpq_store.formats.sink import Sink
 
-_UNDECODED = re.compile("[\udc80-\udcff]")
 _KEY_ORDERS_KEPT = 1000
 _RECORDS_SAMPLED = SAMPLE_ROWS // 10
 
@@ -78,7 +76,7 @@ def _add(cells: Sequence[Any], columns: Columns, line: int, sink: Sink) -> None:
         if type(name) is not str:
             sink.reject(f"the {ROLES[role]} is {_kind(name)}, not a string or a number", line)
             return
-        if not name.isascii() and _UNDECODED.search(name):
+        if not name.isascii() and UNDECODED.search(name):
             sink.reject(NOT_UTF8, line)
             return
     sink.add(source, label, target, line)

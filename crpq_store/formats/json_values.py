@@ -143,7 +143,7 @@ class _Window:
                 raise DataError(cause, line=self.line) from None
             if self._extend():
                 return
-        if cut:
+        if cut or (error.msg.startswith("Invalid \\u") and left < 6):
             raise DataError("the file ends inside a record; it may be truncated", line=line)
         near = self._text[self._at : error.pos + 10][-40:].strip()
         what = error.msg[0].lower() + error.msg[1:].removesuffix(" at")

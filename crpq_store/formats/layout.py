@@ -21,6 +21,7 @@ from crpq_store.formats.roles import (
     listed,
     named_columns,
     picked_columns,
+    role_of,
 )
 from crpq_store.formats.sink import Sink
 
@@ -62,37 +63,54 @@ def _find_header(rows: Sequence[Row], sink: Sink) -> Row | None:
         return None
     needed = 3 if options.label is None else 2
     names = [pick for pick in options.picks or () if isinstance(pick, str) and not pick.isdigit()]
+    certain = bool(options.header or names)
+    body = [row for row in rows if not row.comment]
+    width = _usual_width(body[:HEADER_REACH], needed)
 
     def recognised(row: Row) -> bool:
         if names:
             return all(find_column(name, row.cells) is not None for name in names)
-        # Without a label column `source,target,weight` is still a header, but `start,next,end`
-        # may be an edge.
-        ends_first = is_header(row.cells[:2], labelled=True) or row.filled > 3
-        return is_header(row.cells, labelled=needed == 2 or ends_first)
+        return is_header(row.cells, labelled=needed == 2) or _heads_unlabelled(row, body)
 
-    uncommented = [row for row in rows if not row.comment][:HEADER_REACH]
-    width = _usual_width(uncommented, needed)
     shaped: list[Row] = []
-    for row in uncommented:
+    for index, row in enumerate(body[:HEADER_REACH]):
         if recognised(row):
-            if not shaped or options.header or names:
+            if certain or not shaped or _is_title(shaped, row, body[index + 1 :], sink):
                 return row
-            if len(shaped) > 2:
-                break
-            raise sink.error(
-                f"{listed(shaped[0].cells)} could be an edge, or a title above the header on line "
-                f"{row.line}; use {option('header', True)} to start at that header, or "
-                f"{option('header', False)} to read every row as an edge",
-                shaped[0].line,
-            )
+            return None
         if row.filled >= needed and len(row.cells) == width:
             shaped.append(row)
     if (commented := _commented_header(rows)) and recognised(commented):
         return commented
-    if options.header or names:
-        return next(iter(shaped or uncommented), None)
-    return None
+    return next(iter(shaped or body), None) if certain else None
+
+
+def _heads_unlabelled(row: Row, body: Sequence[Row]) -> bool:
+    """`source,target,weight` is a header with no label, but `start,to,end` may be an edge."""
+    ends = [cell for cell in row.cells if role_of(cell) in (0, 2)]
+    return (
+        len(ends) == 2
+        and is_header(row.cells if row.filled > 3 else row.cells[:2], labelled=True)
+        and not any(other.cells[1:2] == row.cells[1:2] for other in body if other != row)
+    )
+
+
+def _is_title(above: Sequence[Row], header: Row, below: Sequence[Row], sink: Sink) -> bool:
+    """Whether rows that are shaped like edges, above what reads as a header, are no edges."""
+    names = {cell for row in below for cell in row.cells if cell}
+    start_there = f"use {option('header', True)} to start after line {header.line}"
+    read_all = f"{option('header', False)} to read every row as an edge"
+    if below and all(names.isdisjoint(row.cells) for row in above):
+        sink.note(f"left out as a title above the header; use {read_all}", above[0].line)
+        return True
+    if len(above) > 2:
+        sink.note(f"this row, read as an edge, looks like a header; {start_there}", header.line)
+        return False
+    raise sink.error(
+        f"{listed(above[0].cells)} could be an edge, or a title above a header; "
+        f"{start_there}, or {read_all}",
+        above[0].line,
+    )
 
 
 def _commented_header(rows: Sequence[Row]) -> Row | None:

@@ -27,6 +27,15 @@ _DELIMITER_NAMES = {
     "whitespace": BLANKS,
 }
 
+_TYPES: dict[str, type] = {
+    "columns": Sequence,
+    "header": bool,
+    "delimiter": str,
+    "encoding": str,
+    "label": str,
+}
+_TYPE_NAMES = {Sequence: "a string or a list", bool: "True or False", str: "a string"}
+
 #: Called on the reading thread with the amount read and the total, if that is known. Amounts are
 #: bytes of the file as it is stored, or rows for Parquet and tables.
 Progress = Callable[[int, int | None], None]
@@ -66,12 +75,15 @@ class ReadOptions:
     skip_bad_rows: bool = False
 
     def __post_init__(self) -> None:
+        for name, kind in _TYPES.items():
+            if not isinstance(value := getattr(self, name), kind | None):
+                raise DataError(f"{name} must be {_TYPE_NAMES[kind]}, not {value!r}")
         if self.input_format is not None and self.input_format not in INPUT_FORMATS:
             raise DataError(
                 f"unknown input format {self.input_format!r}; use one of {', '.join(INPUT_FORMATS)}"
             )
-        if self.label is not None and (not isinstance(self.label, str) or not self.label):
-            raise DataError(f"the label must be non-empty text, not {self.label!r}")
+        if self.label == "":
+            raise DataError("the label is empty; a name needs at least one character")
         self._check_columns()
         self._check_delimiter()
         self._check_encoding()
@@ -95,7 +107,8 @@ class ReadOptions:
         if picks is None:
             return
         usable = all(
-            (isinstance(pick, str) and pick) or (type(pick) is int and pick > 0) for pick in picks
+            (isinstance(pick, str) and pick not in ("", "0")) or (type(pick) is int and pick > 0)
+            for pick in picks
         )
         if len(picks) not in (2, 3) or not usable:
             raise DataError(

@@ -67,5 +67,7 @@ def plain_xml(chunks: Iterator[bytes], sink: Sink) -> Iterator[tuple[int, bytes]
         what = expat.ErrorString(error.code)
         if what in (expat.errors.XML_ERROR_NO_ELEMENTS, expat.errors.XML_ERROR_UNCLOSED_TOKEN):
             what = "the file ends inside an element; it may be truncated"
+        elif what == expat.errors.XML_ERROR_INVALID_TOKEN:
+            what = "a stray & or <, or a character that is not in the file's encoding"
         raise sink.error(f"not valid XML: {what}", error.lineno) from None
     yield from pieces
