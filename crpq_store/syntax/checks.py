@@ -103,8 +103,8 @@ class Unions:
         if arity == len(rule.head):
             return None
         message = (
-            f"{shorten(rule.name)} has {arity} head variable{'s' * (arity != 1)} on line "
-            f"{first.line} but {len(rule.head)} here; make them agree, or rename one rule"
+            f"{shorten(rule.name)} has {arity} head variable{'s' * (arity != 1)} in its first rule "
+            f"but {len(rule.head)} here; make them agree, or rename one rule"
         )
         return Diagnostic("arity", message, head, related=((first, "the first rule of this name"),))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -79,17 +79,17 @@ class Diagnostic:
     def __str__(self) -> str:
         return f"line {self.span.line}, column {self.span.column}: {self.message}"
 
-    def moved(self, offset: int, lines: Lines) -> Diagnostic:
-        """This remark on a piece of text, as a remark on the text that has it at `offset`."""
+    def moved(self, place: Callable[[int, int], Span]) -> Diagnostic:
+        """This remark on a part of a text, as a remark on the whole. `place` maps offsets."""
 
         def move(span: Span) -> Span:
-            return lines.span(span.start + offset, span.end + offset)
+            return place(span.start, span.end)
 
         def move_fix(fix: Fix) -> Fix:
             if fix.edit is None:
                 return fix
-            start, end, text = fix.edit
-            return replace(fix, edit=Edit(start + offset, end + offset, text))
+            span = place(fix.edit.start, fix.edit.end)
+            return replace(fix, edit=Edit(span.start, span.end, fix.edit.text))
 
         return Diagnostic(
             self.code,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Mapping
 
 from crpq_store.syntax import tree
 
@@ -30,6 +31,15 @@ def print_name(name: str) -> str:
     """A label: bare where it can be, otherwise as an IRI or a string."""
     bare = name.isidentifier() and name.isprintable() and name not in ("_", "ε")
     return name if bare else print_vertex(name)
+
+
+def abbreviate(name: str, prefixes: Mapping[str, str]) -> str | None:
+    """A name as `prefix:rest`, by the longest of the prefixes that fits."""
+    for prefix, iri in sorted(prefixes.items(), key=lambda item: -len(item[1])):
+        rest = name[len(iri) :]
+        if name.startswith(iri) and f"_{rest}".replace("-", "_").isidentifier():
+            return f"{prefix}:{rest}"
+    return None
 
 
 def print_term(term: tree.Term) -> str:
