@@ -1,0 +1,1 @@
+"""The language server for `.crpq` files. Run it as `crpq-lsp`."""
