@@ -13,7 +13,7 @@ import click
 
 from crpq_store.formats.atomic import replacing
 from crpq_store.formats.detect import EXTENSIONS
-from crpq_store.formats.export import _compressor as compressor
+from crpq_store.formats.export import compressor
 from crpq_store.formats.source import split_extension
 
 FORMATS = ("table", "tsv", "csv", "jsonl", "parquet")
