@@ -1,0 +1,107 @@
+"""The harness runs, and what it compares us with computes the right thing. No time is asserted."""
+
+import random
+import zlib
+from importlib import import_module
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+from benchmarks import growth, workload, yannakakis
+from benchmarks.datasets import Answer, Query, Workload
+from benchmarks.families import CHAIN, FAMILIES, FULL_STAR, HUB_LADDER
+from benchmarks.peers.base import Outcome, measure_peer
+from crpq_store import GraphStore
+from crpq_store.planner import plan_query
+from tests import oracle
+from tests.generators import random_case
+from tests.test_oracle import as_tuples
+
+PACKAGES = {"duckdb": "duckdb", "oxigraph": "pyoxigraph", "graphblas": "graphblas"}
+
+
+def single_rules(seed, shapes, wanted):
+    rng = random.Random(seed)
+    while wanted:
+        case = random_case(rng, rng.choice(shapes), most_vertices=5)
+        if case.edges and not case.params and "{24}" not in case.text:
+            wanted -= 1
+            yield case
+
+
+@pytest.mark.parametrize("family", [*FAMILIES.values(), FULL_STAR, HUB_LADDER, CHAIN])
+def test_families_have_the_answers_that_they_state(family):
+    for n in (1, 6):
+        assert len(oracle.evaluate(as_tuples(family.query), family.edges(n))) == family.answers(n)
+
+
+# The child that pyoxigraph runs in is forked from a test process that has other threads.
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("peer", PACKAGES)
+def test_peers_are_asked_the_right_question(peer, tmp_path):
+    pytest.importorskip(PACKAGES[peer])
+    shapes = ["pair", "chain", "tree", "star", "cycle", "unequal", "boolean"]
+    answered = 0
+    for case in single_rules(0, shapes, 25):
+        path = Workload("", {}, [], tmp_path).add_graph("graph", case.edges)
+        (outcome,) = measure_peer(peer, path, [Query("", "", "", case.text)], 10, 1e-9)
+        if outcome.failure != "n/a":
+            checksum = sum(zlib.crc32("\t".join(row).encode()) for row in case.rows)
+            assert outcome.answer == (len(case.rows), checksum), case.text
+            answered += 1
+    assert answered >= 5
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("peer", PACKAGES)
+def test_a_peer_that_runs_out_of_time_is_stopped(peer, tmp_path):
+    pytest.importorskip(PACKAGES[peer])
+    path = Workload("", {}, [], tmp_path).add_graph("chain", CHAIN.edges(20_000))
+    closure = Query("", "", "", "Q(X, Y) :- a+(X, Y)")
+    assert measure_peer(peer, path, [closure], 0.05, 1e-9) == [Outcome(failure="timeout")]
+
+
+async def test_atoms_in_full_then_yannakakis_gives_the_answer():
+    shapes = ["chain", "anchored", "tree", "promoted", "bags", "disconnected", "boolean"]
+    for case in single_rules(1, shapes, 80):
+        (rule,) = plan_query(case.text).rules
+        if rule.acyclic and not rule.rule.inequalities:
+            async with GraphStore() as store:
+                await store.add_edges(case.edges)
+                assert sorted(await yannakakis.evaluate_in_full(store, rule)) == sorted(case.rows)
+
+
+def test_rows_too_wide_to_pack_are_made_distinct():
+    rows = np.random.default_rng(0).integers(0, 3, (200, 4), np.int32) << 28
+    table = yannakakis._distinct(dict(enumerate(rows.T)), 2**30)
+    assert sorted(zip(*(table[i] for i in range(4)), strict=True)) == sorted(set(map(tuple, rows)))
+
+
+def test_the_workload_is_reported_against_a_peer(capsys):
+    workload.main(["--quick", "--only", "ancestors", "k*", "--peers", "duckdb"])
+    printed = capsys.readouterr().out
+    assert "| ancestors | anchored |" in printed
+    assert "geometric mean of 4 queries" in printed
+
+
+def test_a_wrong_answer_ends_the_run(monkeypatch):
+    monkeypatch.setattr(workload, "in_fresh_process", lambda *_: [Outcome(1.0, Answer(1, 5))])
+    with pytest.raises(SystemExit, match="wrong answer for is-a from duckdb"):
+        workload.main(["--quick", "--only", "is-a", "--peers", "duckdb"])
+
+
+@pytest.mark.parametrize(
+    "name", ["yannakakis", "parallel", "loading", "scale", "stalls", "startup"]
+)
+def test_prints_a_table(name, capsys):
+    import_module(f"benchmarks.{name}").main(["--quick"])
+    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
+    assert len(rows) >= 3
+    assert len({row.count(" | ") for row in rows}) == 1
+
+
+def test_growth_is_plotted(tmp_path):
+    pytest.importorskip("matplotlib")
+    growth.main(["--quick", "--plot", str(tmp_path / "growth.svg")])
+    assert set(FAMILIES) <= set(ElementTree.parse(tmp_path / "growth.svg").getroot().itertext())
