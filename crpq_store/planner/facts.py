@@ -10,7 +10,6 @@ from typing import Literal
 from crpq_store.planner import wording
 from crpq_store.planner.eliminate import Eliminator
 from crpq_store.planner.model import Bag, RulePlan
-from crpq_store.planner.query_graph import QueryGraph
 
 Role = Literal["free", "compared", "constant", "eliminated", "promoted", "joined"]
 
@@ -88,19 +87,6 @@ class RuleFacts:
         """The atoms that are in no bag, and only narrow domains."""
         linked = {atom for bag in self.bags for link in bag.links for atom, _ in link.steps}
         return [atom for atom in range(len(self.plan.atoms)) if atom not in linked]
-
-    @cached_property
-    def head_components(self) -> list[list[int]]:
-        """The head's variables by component of the body. Two or more make a cross product."""
-        graph = QueryGraph(len(self.plan.variables), self.plan.atoms)
-        components, finished = {}, 0
-        for variable, entry in graph.leaves_first(()):
-            components[variable] = finished
-            finished += entry is None
-        groups: dict[int, list[int]] = {}
-        for variable in self.plan.head:
-            groups.setdefault(components[variable], []).append(variable)
-        return list(groups.values())
 
     @property
     def summary(self) -> str:

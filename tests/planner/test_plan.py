@@ -97,13 +97,12 @@ def test_a_variable_compared_with_a_value_is_reported_free_and_run_bound():
     assert (len(rule.variables[0].excluded), len(rule.comparisons), rule.unequal) == (2, 1, ())
 
 
-def test_the_editor_gets_the_atoms_of_a_cycle_and_cross_products():
+def test_the_editor_gets_the_atoms_of_a_cycle():
     text = "Q(X, U, Y) :- t(X, W), a(X, Y), b(Z, Y), c(Z, X), d(U, _)"
     (rule,) = plan_query(text).rules
     facts = RuleFacts(rule)
     spans = [rule.atoms[atom].node.span for atom in facts.cycle_atoms]
     assert [text[span.start : span.end] for span in spans] == ["a(X, Y)", "b(Z, Y)", "c(Z, X)"]
-    assert [rule.names(group) for group in facts.head_components] == [["X", "Y"], ["U"]]
 
 
 @pytest.mark.parametrize(
