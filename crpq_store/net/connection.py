@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING
 
 import anyio
@@ -15,7 +16,7 @@ from anyio.streams.tls import TLSStream
 from crpq_store import __version__
 from crpq_store.errors import CrpqError, ProtocolError, StoreClosedError
 from crpq_store.net.decoder import CHUNK_BYTES, Framer
-from crpq_store.net.dispatch import Dispatcher, Method, logger
+from crpq_store.net.dispatch import Dispatcher, logger
 from crpq_store.net.encoder import pack
 from crpq_store.net.limits import ServerLimits
 from crpq_store.net.outbox import CONNECTION_ERRORS, Outbox
@@ -26,7 +27,7 @@ from crpq_store.net.protocol import (
     encode_error,
 )
 from crpq_store.net.reads import Reads
-from crpq_store.net.request import Request, read_request, request_id
+from crpq_store.net.request import Method, Request, read_request, request_id
 from crpq_store.net.tokens import token_matches
 from crpq_store.net.writes import Writes
 
@@ -104,7 +105,9 @@ class Connection:
     async def run(self) -> None:
         """Serve until either end closes, then cancel `tasks`. Call `release` once they are done."""
         self._tasks.start_soon(self._then_end, self._receive)
-        self._tasks.start_soon(self._then_end, lambda: self._outbox.run(self._stream))
+        self._tasks.start_soon(
+            self._then_end, partial(self._outbox.run, self._stream, self._dispatcher.has_waiting)
+        )
         await self._then_end(self._supervise)
 
     async def release(self) -> None:
@@ -130,13 +133,12 @@ class Connection:
             # connection and lose the last answers.
             if self._reason is None:
                 await self._take(chunk)
-            await checkpoint()
 
     async def _take(self, chunk: bytes) -> None:
         frame = None
         try:
             for number, frame in enumerate(self._framer.feed(chunk), 1):
-                if request := read_request(frame):
+                if (request := read_request(frame)) is not None:
                     await self._route(request)
                 frame = None
                 if number % _MESSAGES_PER_TURN == 0:
@@ -158,8 +160,7 @@ class Connection:
                 raise self._refusal
             dispatcher.refuse(request.id, NotPermittedError("call hello with the token first"))
         elif method := self._reading.get(name) or self._writing.get(name):
-            dispatcher.submit(request, method, writes=name in self._writing)
-            if dispatcher.full:
+            if not dispatcher.submit(request, method, name in self._writing):
                 await dispatcher.room()
             return
         else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -116,12 +117,12 @@ async def pack_gradually(value: Any) -> Packed:
     return Packed([*pieces, b"".join(recent)])
 
 
-def _packer() -> Any:
-    return msgpack.Packer(buf_size=512, default=_decimal_text)
-
-
 def _decimal_text(value: object) -> str:
     """An integer past 64 bits. `str` alone refuses one of more than 4,300 digits."""
     if not isinstance(value, int):
         raise TypeError(f"cannot send a {type(value).__name__}")
     return str(Decimal(value))
+
+
+# A small first buffer: the default is 256 KiB a packer.
+_packer = partial(msgpack.Packer, buf_size=500, default=_decimal_text)

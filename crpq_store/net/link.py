@@ -11,7 +11,7 @@ from typing import Any
 import anyio
 import msgpack
 from anyio.abc import ByteStream
-from anyio.lowlevel import checkpoint, checkpoint_if_cancelled
+from anyio.lowlevel import checkpoint_if_cancelled
 
 from crpq_store.errors import (
     CrpqError,
@@ -174,7 +174,6 @@ class Link:
                 while True:
                     for frame in self._framer.feed(await self._stream.receive(CHUNK_BYTES)):
                         await self._deliver(await _decode(frame))
-                    await checkpoint()
         except CrpqError as error:
             cause = f"was dropped because the server broke the protocol ({error})"
         self._fail(ProtocolError(f"the connection to {self.address} {cause}"))

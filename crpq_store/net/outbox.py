@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import anyio
 from anyio.abc import ByteSendStream
+from anyio.lowlevel import checkpoint
 
 # What a stream raises when its connection is gone. TLS errors are OSErrors.
 CONNECTION_ERRORS = (
@@ -18,6 +19,7 @@ CONNECTION_ERRORS = (
 )
 
 _BUFFER_BYTES = 128 << 10
+_GATHERING_TURNS = 4
 
 
 class Signal:
@@ -74,12 +76,19 @@ class Outbox:
         while self._size:
             await self._drained.wait()
 
-    async def run(self, stream: ByteSendStream) -> None:
-        """Send until cancelled or until the connection fails. Later messages are dropped."""
+    async def run(self, stream: ByteSendStream, more_to_come: Callable[[], bool] = bool) -> None:
+        """Send until cancelled or until the connection fails. Later messages are dropped.
+
+        While `more_to_come()`, a write is put off for a few turns of the event loop to grow.
+        """
         try:
             while True:
                 while not self._pieces:
                     await self._filled.wait()
+                for _ in range(_GATHERING_TURNS):
+                    if self.full or not more_to_come():
+                        break
+                    await checkpoint()
                 data = self._take()
                 self.sending_since = anyio.current_time()
                 await stream.send(data)

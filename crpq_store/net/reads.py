@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
+import time
 from collections.abc import Awaitable, Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from contextlib import AbstractAsyncContextManager, contextmanager
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import anyio
 from anyio.lowlevel import checkpoint
 
-from crpq_store.errors import LimitError, ProtocolError, QueryTimeoutError
+from crpq_store.errors import LimitError, QueryTimeoutError
 from crpq_store.net.cursors import Cursors, oversized_row
 from crpq_store.net.encoder import (
     ENVELOPE_BYTES,
@@ -25,27 +25,26 @@ from crpq_store.net.encoder import (
 from crpq_store.net.limits import ServerLimits
 from crpq_store.net.outbox import Outbox
 from crpq_store.net.protocol import NOTIFICATION
-from crpq_store.net.request import Request, option, read_options, read_parameters
+from crpq_store.net.request import FLAG, MAP, SECONDS, TEXT, WHOLE_NUMBER, Request, read_options
+from crpq_store.results import RowStream
 
 if TYPE_CHECKING:
     from crpq_store.store import GraphStore
 
 T = TypeVar("T")
 
-_QUERY_OPTIONS = frozenset({"params", "name", "limit", "timeout", "analyze", "pages"})
-_PATH_OPTIONS = frozenset({"timeout", "pages"})
-_TIMEOUT_OPTION = frozenset({"timeout"})
+_STATS_OPTIONS = {"timeout": SECONDS}
+_PATH_OPTIONS = {**_STATS_OPTIONS, "pages": FLAG}
+_QUERY_OPTIONS = {
+    "params": MAP,
+    "name": TEXT,
+    "limit": WHOLE_NUMBER,
+    "analyze": FLAG,
+    **_PATH_OPTIONS,
+}
 _USE_OPEN = "use open and fetch, or a limit"
-
-
-class _Query(NamedTuple):
-    text: str
-    params: dict[str, Any] | None
-    name: str | None
-    limit: int | None
-    timeout: float | None
-    analyze: bool
-    pages: bool
+# An answer this small is packed in one call, before its size is known.
+_FEW_CELLS = 32
 
 
 class Reads:
@@ -61,38 +60,43 @@ class Reads:
         self._building = anyio.Lock()
 
     async def query(self, request: Request) -> Packed:
-        query = await _read_query(request)
-        max_rows = self._limits.max_rows
-        limit = max_rows + 1 if query.limit is None else min(query.limit, max_rows + 1)
-        timeout = self._timeout(query.timeout)
-        started = anyio.current_time()
-        result = await self._timed(
-            self._store.query(
-                query.text, query.params, name=query.name, limit=limit, timeout=timeout
-            ),
-            query.timeout,
-        )
-        head = rows_after({"columns": result.columns, "warnings": result.warnings})
-        if len(result) <= max_rows:
-            rows = await self._rows(request, Pager(iter(result)), len(head), query.pages)
-            return Packed([head, *rows.pieces])
-        if not query.pages:
-            raise LimitError(f"the answer has more than {max_rows:,} rows (max_rows); {_USE_OPEN}")
-        del result
-        return await self._timed(self._stream_pages(request, query, started), query.timeout)
+        text, options = await _read_query(request)
+        get, max_rows = options.get, self._limits.max_rows
+        if (limit := get("limit")) is None or limit > max_rows:
+            limit = max_rows + 1
+        started = time.monotonic()
+        try:
+            result = await self._store.query(
+                text,
+                get("params") or None,
+                name=get("name"),
+                limit=limit,
+                timeout=self._timeout(options),
+            )
+        except QueryTimeoutError as error:
+            raise self._blame(error, options) from None
+        columns, warnings, size = result.columns, result.warnings, len(result)
+        if size > max_rows:
+            if not get("pages"):
+                raise LimitError(
+                    f"the answer has more than {max_rows:,} rows (max_rows); {_USE_OPEN}"
+                )
+            del result
+            await self._push_stream(request, text, options, time.monotonic() - started)
+            return Packed([pack({"columns": columns, "warnings": warnings, "rows": ()})])
+        if size * len(columns) <= _FEW_CELLS:
+            whole = pack({"columns": columns, "warnings": warnings, "rows": [*iter(result)]})
+            if len(whole) <= self._room:
+                return Packed([whole])
+        head = rows_after({"columns": columns, "warnings": warnings})
+        rows = await self._rows(request, Pager(iter(result)), len(head), get("pages"))
+        return Packed([head, *rows.pieces])
 
     async def open(self, request: Request) -> dict[str, object]:
-        query = await _read_query(request)
+        text, options = await _read_query(request)
         with self._within_limit():
-            number, rows = await self.cursors.open(
-                self._store.stream(
-                    query.text,
-                    query.params,
-                    name=query.name,
-                    limit=query.limit,
-                    timeout=query.timeout,
-                )
-            )
+            stream = self._stream(text, options, options.get("timeout"))
+            number, rows = await self.cursors.open(stream)
         return {"cursor": number, "columns": rows.columns, "warnings": rows.warnings}
 
     async def fetch(self, request: Request) -> Packed:
@@ -113,25 +117,28 @@ class Reads:
         await self.cursors.close(number)
 
     async def count(self, request: Request) -> int:
-        query = await _read_query(request)
-        timeout = self._timeout(query.timeout)
-        return await self._timed(
-            self._store.count(
-                query.text, query.params, name=query.name, limit=query.limit, timeout=timeout
-            ),
-            query.timeout,
+        text, options = await _read_query(request)
+        get = options.get
+        counting = self._store.count(
+            text,
+            get("params") or None,
+            name=get("name"),
+            limit=get("limit"),
+            timeout=self._timeout(options),
         )
+        return await self._timed(counting, options)
 
     async def explain(self, request: Request) -> Packed:
-        query = await _read_query(request)
-        timeout = self._timeout(query.timeout)
-        plan = await self._timed(
-            self._store.explain(
-                query.text, query.params, name=query.name, analyze=query.analyze, timeout=timeout
-            ),
-            query.timeout,
+        text, options = await _read_query(request)
+        get = options.get
+        planning = self._store.explain(
+            text,
+            get("params") or None,
+            name=get("name"),
+            analyze=bool(get("analyze")),
+            timeout=self._timeout(options),
         )
-        return await pack_gradually(plan.to_dict())
+        return await pack_gradually((await self._timed(planning, options)).to_dict())
 
     async def shortest_path(self, request: Request) -> Packed | None:
         usage = "[source, path, target] and then, optionally, options"
@@ -139,25 +146,27 @@ class Reads:
         if type(path) is not str or {type(source), type(target)} - {str, int}:
             raise request.misuse(usage)
         options = read_options(given, _PATH_OPTIONS)
-        asked = _read_timeout(options)
-        pages = _read_flag(options, "pages")
-        walk = await self._timed(
-            self._store.shortest_path(source, path, target, timeout=self._timeout(asked)), asked
-        )
-        if walk is None:
+        searching = self._store.shortest_path(source, path, target, timeout=self._timeout(options))
+        if (walk := await self._timed(searching, options)) is None:
             return None
-        return await self._rows(request, Pager(iter(walk)), 0, pages, "use the option pages")
+        pager = Pager(iter(walk))
+        return await self._rows(request, pager, 0, options.get("pages"), "use the option pages")
 
     async def stats(self, request: Request) -> Packed:
         [given] = await request.arguments("[] or [options]", 0, 1)
-        asked = _read_timeout(read_options(given, _TIMEOUT_OPTION))
-        stats = await self._timed(self._store.stats(timeout=self._timeout(asked)), asked)
+        options = read_options(given, _STATS_OPTIONS)
+        stats = await self._timed(self._store.stats(timeout=self._timeout(options)), options)
         return await pack_gradually(
             {"vertices": stats.vertices, "edges": stats.edges, "labels": stats.labels}
         )
 
     async def _rows(
-        self, request: Request, pager: Pager, taken: int, pages: bool, advice: str = _USE_OPEN
+        self,
+        request: Request,
+        pager: Pager,
+        taken: int,
+        pages: bool | None,
+        advice: str = _USE_OPEN,
     ) -> Packed:
         """The rows for a response that holds `taken` other bytes, less any that are sent ahead."""
         if self._outbox.full:
@@ -184,18 +193,25 @@ class Reads:
                 await checkpoint()
         return join_pages(built)
 
-    async def _stream_pages(self, request: Request, query: _Query, started: float) -> Packed:
-        timeout = self._timeout(query.timeout)
-        deadline = math.inf if timeout is None else started + timeout
-        with anyio.CancelScope(deadline=deadline):
-            async with self._store.stream(
-                query.text, query.params, name=query.name, limit=query.limit
-            ) as rows:
+    def _stream(
+        self, text: str, options: dict[str, Any], timeout: float | None
+    ) -> AbstractAsyncContextManager[RowStream]:
+        get = options.get
+        return self._store.stream(
+            text, get("params") or None, name=get("name"), limit=get("limit"), timeout=timeout
+        )
+
+    async def _push_stream(
+        self, request: Request, text: str, options: dict[str, Any], spent: float
+    ) -> None:
+        timeout = self._timeout(options)
+        with anyio.move_on_after(timeout - spent):
+            async with self._stream(text, options, None) as rows:
                 async for batch in rows.batches():
                     await self._push_all(request, Pager(iter(batch)))
-            head = rows_after({"columns": rows.columns, "warnings": rows.warnings})
-            return Packed([head, *join_pages([]).pieces])
-        raise QueryTimeoutError(f"the query ran for longer than its timeout of {timeout:g} s")
+            return
+        late = QueryTimeoutError(f"the query ran for longer than its timeout of {timeout:g} s")
+        raise self._blame(late, options)
 
     async def _push_all(self, request: Request, pager: Pager) -> None:
         while not pager.done:
@@ -211,20 +227,20 @@ class Reads:
             head = pack([NOTIFICATION, "rows", [request.id, None]])[:-1]
             self._outbox.put([head, *join_pages([page]).pieces])
 
-    def _timeout(self, asked: float | None) -> float | None:
+    def _timeout(self, options: dict[str, Any]) -> float:
+        asked: float | None = options.get("timeout")
         allowed = self._limits.query_seconds
-        if asked is None or asked > allowed:
-            return None if allowed == math.inf else allowed
-        return asked
+        return allowed if asked is None or asked > allowed else asked
 
-    async def _timed(self, call: Awaitable[T], asked: float | None) -> T:
-        """Await a call that was given `_timeout(asked)`, and say whose limit it passed."""
+    async def _timed(self, call: Awaitable[T], options: dict[str, Any]) -> T:
         try:
             return await call
-        except QueryTimeoutError:
-            if asked == self._timeout(asked):
-                raise
-            raise self._too_slow() from None
+        except QueryTimeoutError as error:
+            raise self._blame(error, options) from None
+
+    def _blame(self, error: QueryTimeoutError, options: dict[str, Any]) -> QueryTimeoutError:
+        """The error, unless it was the server's limit that ran out and not the client's own."""
+        return error if options.get("timeout") == self._timeout(options) else self._too_slow()
 
     @contextmanager
     def _within_limit(self) -> Iterator[None]:
@@ -240,33 +256,9 @@ class Reads:
         )
 
 
-async def _read_query(request: Request) -> _Query:
+async def _read_query(request: Request) -> tuple[str, dict[str, Any]]:
     usage = "[text] or [text, options]"
-    text, given = await request.arguments(usage, 1, 2)
+    text, options = await request.arguments(usage, 1, 2)
     if type(text) is not str:
         raise request.misuse(usage)
-    options = read_options(given, _QUERY_OPTIONS)
-    limit = option(options, "limit", (int,), "an integer, 0 or more")
-    if limit is not None and limit < 0:
-        raise ProtocolError("the option limit must be an integer, 0 or more")
-    return _Query(
-        text,
-        read_parameters(options),
-        option(options, "name", (str,), "a string"),
-        limit,
-        _read_timeout(options),
-        _read_flag(options, "analyze"),
-        _read_flag(options, "pages"),
-    )
-
-
-def _read_timeout(options: dict[str, Any]) -> float | None:
-    meaning = "a number of seconds, 0 or more"
-    timeout: float | None = option(options, "timeout", (int, float), meaning)
-    if timeout is not None and not timeout >= 0:
-        raise ProtocolError(f"the option timeout must be {meaning}")
-    return timeout
-
-
-def _read_flag(options: dict[str, Any], name: str) -> bool:
-    return bool(option(options, name, (bool,), "true or false"))
+    return text, read_options(options, _QUERY_OPTIONS)

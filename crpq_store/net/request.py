@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +14,18 @@ from crpq_store.net.protocol import NOTIFICATION, REQUEST, RESPONSE
 from crpq_store.syntax.diagnostics import shorten
 
 # Up to here a message is decoded in one call, which is quick whatever it holds.
-_SMALL_BYTES = 4096
+_SMALL_BYTES = 1024
 _ENVELOPES = "[0, id, method, args] or [2, method, args]"
 _CHANGE = 'a change is ["add", edges] or ["remove", edges]'
+
+MAP, TEXT, FLAG, WHOLE_NUMBER, SECONDS = (dict,), (str,), (bool,), (int,), (float, int)
+_MEANINGS: dict[tuple[type, ...], str] = {
+    MAP: "a map",
+    TEXT: "a string",
+    FLAG: "true or false",
+    WHOLE_NUMBER: "an integer from 0 up",
+    SECONDS: "a number of seconds from 0 up",
+}
 
 Edges = Iterator[tuple[Any, Any, Any]]
 
@@ -28,11 +37,14 @@ class Request:
     id: int | None
     method: str
     frame: bytes
+    # The arguments, if they were decoded along with the envelope.
+    decoded: Any = None
 
     async def arguments(self, usage: str, least: int, most: int) -> list[Any]:
         """The arguments, padded with None to `most`."""
-        message = _decode_small(self.frame)
-        arguments = message[-1] if message else await self.scan().value()
+        if (arguments := self.decoded) is None:
+            message = _decode_small(self.frame)
+            arguments = message[-1] if message else await self.scan().value()
         if type(arguments) is not list or not least <= len(arguments) <= most:
             raise self.misuse(usage)
         return arguments + [None] * (most - len(arguments))
@@ -48,16 +60,20 @@ class Request:
         return ProtocolError(f"the arguments of {self.method} are {usage}")
 
 
+Method = Callable[[Request], Awaitable[object]]
+
+
 def read_request(frame: bytes) -> Request | None:
     """None for a response, which a server ignores. Raises ProtocolError if there is no envelope."""
     head = _decode_small(frame) or _scan_head(frame)
-    if len(head) in (3, 4) and type(kind := head[0]) is int:
-        if len(head) == 3 and kind == NOTIFICATION:
-            return Request(None, _method_name(head[1]), frame)
-        if len(head) == 4 and kind == REQUEST and type(head[1]) is int:
-            return Request(head[1], _method_name(head[2]), frame)
-        if len(head) == 4 and kind == RESPONSE:
+    if len(head) == 4:
+        kind, number, method, arguments = head
+        if kind == REQUEST and type(number) is int:
+            return Request(number, _method_name(method), frame, arguments)
+        if kind == RESPONSE:
             return None
+    elif len(head) == 3 and head[0] == NOTIFICATION:
+        return Request(None, _method_name(head[1]), frame, head[2])
     raise ProtocolError(f"a message is {_ENVELOPES}")
 
 
@@ -74,32 +90,26 @@ def request_id(beginning: bytes) -> int | None:
     return None
 
 
-def read_options(options: Any, known: frozenset[str]) -> dict[str, Any]:
-    # Lua has one empty table, and sends it as an array.
-    if options is None or options == []:
-        return {}
+def read_options(options: Any, known: Mapping[str, tuple[type, ...]]) -> dict[str, Any]:
+    """A map of the `known` options, each nil or of one of its types, and no number negative."""
     if type(options) is not dict:
+        # Lua has one empty table, and sends it as an array.
+        if options is None or options == []:
+            return {}
         raise ProtocolError("options must be a map")
-    if not known.issuperset(options):
-        unknown = shorten(repr(next(key for key in options if key not in known)))
-        raise ProtocolError(f"no option is named {unknown}; there are {', '.join(sorted(known))}")
+    for name, value in options.items():
+        if name not in known:
+            raise ProtocolError(
+                f"no option is named {shorten(repr(name))}; there are {', '.join(known)}"
+            )
+        kinds = known[name]
+        if type(value) in kinds:
+            if kinds[-1] is not int or value >= 0:
+                continue
+        elif value is None or (value == [] and dict in kinds):
+            continue
+        raise ProtocolError(f"the option {name} must be {_MEANINGS[kinds]}")
     return options
-
-
-def option(options: dict[str, Any], name: str, kinds: tuple[type, ...], meaning: str) -> Any:
-    value = options.get(name)
-    if value is not None and type(value) not in kinds:
-        raise ProtocolError(f"the option {name} must be {meaning}")
-    return value
-
-
-def read_parameters(options: dict[str, Any]) -> dict[str, Any] | None:
-    parameters = options.get("params")
-    if parameters is None or parameters == []:
-        return None
-    if type(parameters) is not dict:
-        raise ProtocolError("the option params must be a map")
-    return parameters
 
 
 def read_edges(scanner: Scanner) -> Edges:

@@ -65,6 +65,7 @@ class Writes:
         if self._staged_bytes + _weight(request) > self._limits.max_write_bytes:
             self._drop(write)
             raise oversized_write(self._limits)
+        request.decoded = None
         self._staged.setdefault(write, []).append(request)
         self._staged_bytes += _weight(request)
 

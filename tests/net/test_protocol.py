@@ -49,7 +49,7 @@ async def test_mistakes_cost_one_request():
         (2, "add_edges", [["a", "b", b"c"]]),
         (2, "commit", [["remove", FRIENDS], ["add", [["a", "b", 1.5]]]]),
         (3, "query", "Q(X) :- a{99999}(X, Y)"),
-        (3, "query", KNOWN + " " * 5000, {"params": {"who": deep}}),
+        (3, "query", KNOWN + " " * 2000, {"params": {"who": deep}}),
         (7, "load", "edges.csv"),
         (7, 12),
         (7, ["query"]),
