@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from crpq_store.results import Result, RowStream, Stats
     from crpq_store.store import GraphStore
     from crpq_store.syntax.diagnostics import Diagnostic, Span
+    from crpq_store.writing.transaction import Transaction
 
 __version__ = "0.1.0"
 
@@ -51,6 +52,7 @@ __all__ = [
     "Stats",
     "StorageError",
     "StoreClosedError",
+    "Transaction",
     "connect",
     "count_on_cluster",
     "plan",
@@ -70,6 +72,7 @@ _MODULES = {
     "Snapshot": "reading",
     "Span": "syntax.diagnostics",
     "Stats": "results",
+    "Transaction": "writing.transaction",
     "connect": "net.client",
     "count_on_cluster": "cluster",
     "plan": "planner",

@@ -178,7 +178,10 @@ class Reader:
         await checkpoint()
         prepared = cached(text, name) or await prepare(job, text, name)
         begin = partial(Answer, job, graph, prepared, params or {}, limit, self._share)
-        return prepared, await job.call(begin)
+        answer = await job.call(begin)
+        if answer.sampled:
+            await answer.complete_sample()
+        return prepared, answer
 
 
 class Snapshot(Reader):

@@ -12,7 +12,8 @@ from crpq_store.executor.analysis import Analysis
 from crpq_store.executor.binding import Binding
 from crpq_store.executor.blocks import Block, Column, TableCursor, new_columns
 from crpq_store.executor.calibrate import Calibrated
-from crpq_store.executor.explore import explore
+from crpq_store.executor.determined import with_determined_columns
+from crpq_store.executor.explore import Explorer
 from crpq_store.executor.join import EVERYTHING
 from crpq_store.executor.parts import Parts
 from crpq_store.executor.prepared import Prepared
@@ -38,8 +39,6 @@ class Rows(NamedTuple):
 class Answer:
     """Making one is the first stage of a query: it binds the names and calibrates the rules."""
 
-    __slots__ = ("_job", "_limit", "_rules", "_width", "ready", "warnings")
-
     def __init__(
         self,
         job: Job,
@@ -50,16 +49,28 @@ class Answer:
         share: Share | None,
         meter: Meter,
     ) -> None:
-        self._job = job
+        self._job, self._prepared, self._share = job, prepared, share
         self._width = len(prepared.plan.columns)
         self._limit = limit if self._width or limit == 0 else 1
+        self._binding = Binding(meter, graph, prepared, params)
+        self.warnings = self._binding.warnings
+        tuning = job.runtime.tuning
+        self._calibrate(self._limit and tuning.sample + tuning.sample_per_row * self._limit, meter)
+
+    async def complete_sample(self) -> None:
+        """Calibrates in full, unless the sample already has as many rows as the limit."""
+        if await self.count() != self._limit:
+            await self._job.call(partial(self._calibrate, None))
+
+    def _calibrate(self, sample: int | None, meter: Meter) -> None:
         self._rules: list[Calibrated] = []
-        binding = Binding(meter, graph, prepared, params)
-        self.warnings = binding.warnings
-        for shape in prepared.shapes if limit != 0 else ():
-            rule = explore(meter, shape, binding, job.runtime.tuning)
-            if rule is not None and share is not None:
-                rule = _share_of(meter, rule, share)
+        self.sampled = False
+        for shape in self._prepared.shapes if self._limit != 0 else ():
+            explorer = Explorer(meter, shape, self._binding, self._job.runtime.tuning, sample)
+            rule = explorer.run()
+            self.sampled |= explorer.sampled
+            if rule is not None and self._share is not None:
+                rule = _share_of(meter, rule, self._share)
             if rule is not None and not shape.joined:
                 self._rules = [rule]
                 break
@@ -80,6 +91,7 @@ class Answer:
         domain = rule.domains[joined[0]]
         if self._limit is not None and self._limit < len(domain):
             domain = domain.slice(meter, 0, self._limit)
+        meter.spend(len(domain))
         column = np.empty(len(domain), np.int32)
         domain.copy_to(column)
         return Rows([column], len(domain))
@@ -92,7 +104,10 @@ class Answer:
             return self.ready.size
         tuning = self._job.runtime.tuning
         room = tuning.query_room if self._limit is None else tuning.stream_room
-        parts = Parts(self._job, self._rules, room, self._limit, analysis)
+        rules = self._rules
+        if len(rules) == 1 and self._limit is None and not analysis:
+            rules = [await self._job.call(partial(with_determined_columns, rules[0]))]
+        parts = Parts(self._job, rules, room, self._limit, analysis)
         total = 0
         while self._limit is None or total < self._limit:
             left = None if self._limit is None else self._limit - total

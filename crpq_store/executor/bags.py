@@ -18,7 +18,7 @@ from typing import NamedTuple
 from crpq_store.executor.calibrate import Calibrated
 from crpq_store.executor.tuning import Tuning
 from crpq_store.kernels.paths import Domain, Family, Meter, Quota, regroup
-from crpq_store.planner import Bag
+from crpq_store.planner import Bag, Link
 from crpq_store.planner.model import Step
 
 # The root is the end with the largest domain, so that the sets hold the fewest distinct tuples,
@@ -64,7 +64,7 @@ def evaluate_bag(
     for number in count():
         cycle, turn = divmod(number, len(roots))
         root, threshold = roots[turn], tuning.threshold * tuning.threshold_growth**cycle
-        quota = Quota(threshold, tuning.spare * threshold * tree.size)
+        quota = Quota(threshold, int(tuning.spare * threshold * tree.size))
         piece = tree.propagate(root, pending, quota)
         pending[root], light, rows = piece.family.take_heavy(meter, tree.domains[root])
         if number == 0:
@@ -106,9 +106,8 @@ class _Tree:
         for link in sorted(bag.links, key=lambda link: rule.shape.ranks[link.steps[0][0]]):
             looped = link.source == link.target
             source, target = (0, 1) if looped else (nodes[link.source], nodes[link.target])
-            back = tuple((atom, not against) for atom, against in reversed(link.steps))
             self.links[source].append((target, link.steps))
-            self.links[target].append((source, back))
+            self.links[target].append((source, backwards(link).steps))
 
     def propagate(self, root: int, pending: list[Domain], quota: Quota) -> _Piece:
         """One round: the tuples of each pending vertex of the root, among pending vertices."""
@@ -124,9 +123,8 @@ class _Tree:
                 (node,),
                 Family.singletons(meter, self.domains[node], pending[node], self.tuning.bitmaps),
             )
-            for number in reversed(range(len(steps))):
-                wanted = pending[root] if parent == root and number == 0 else None
-                family = self._pull(family, steps[number], wanted, quota)
+            wanted = pending[root] if parent == root else None
+            family = pull_along(meter, self.rule, steps, family, wanted, quota)
             if parent in gathered:
                 earlier_ends, earlier = gathered[parent]
                 ends, family = earlier_ends + ends, earlier.times(meter, quota, family)
@@ -137,7 +135,7 @@ class _Tree:
         """One piece with the given root, for work in proportion to the rows."""
         if rows > self.size:
             # Shared sets and bitmaps may well make another round cheaper than spelling rows out.
-            quota = Quota(self.tuning.threshold, self.tuning.spare * rows // 2)
+            quota = Quota(self.tuning.threshold, int(2 * self.tuning.spare * rows))
             piece = self.propagate(root, self.domains, quota)
             heavy, _, _ = piece.family.take_heavy(self.meter, self.domains[root])
             if not heavy:
@@ -154,12 +152,29 @@ class _Tree:
         )
         return _Piece(root, ends, family)
 
-    def _pull(self, family: Family, step: Step, wanted: Domain | None, quota: Quota) -> Family:
-        self.meter.spend(_PULL_WORK)
-        atom, against = step
-        ends = self.rule.shape.ends[atom]
-        near, far = self.rule.domains[ends[against]], self.rule.domains[ends[not against]]
-        product = self.rule.product(self.meter, step)
-        return family.pull(
-            self.meter, quota, product, near, near if wanted is None else wanted, far
-        )
+
+def backwards(link: Link) -> Link:
+    steps = tuple((atom, not against) for atom, against in reversed(link.steps))
+    return Link(link.target, link.source, steps)
+
+
+def pull_along(
+    meter: Meter,
+    rule: Calibrated,
+    steps: tuple[Step, ...],
+    family: Family,
+    wanted: Domain | None,
+    quota: Quota,
+) -> Family:
+    """Brings sets from the end of a contracted atom to the wanted vertices at its start.
+
+    Sets pass only through each eliminated variable's domain, which is the paper's vertex test.
+    """
+    for number, (atom, against) in reversed(list(enumerate(steps))):
+        meter.spend(_PULL_WORK)
+        ends = rule.shape.ends[atom]
+        near, far = rule.domains[ends[against]], rule.domains[ends[not against]]
+        product = rule.product(meter, (atom, against))
+        chosen = near if number or wanted is None else wanted
+        family = family.pull(meter, quota, product, near, chosen, far)
+    return family

@@ -29,12 +29,12 @@ _SEARCH_WORK = 1000
 _Candidate: TypeAlias = tuple[int, int, int, int, int, int]
 
 
-def explore(meter: Meter, shape: Shape, binding: Binding, tuning: Tuning) -> Calibrated | None:
-    """The rule's calibrated domains and product graphs, or None if it has no answer."""
-    return _Explorer(meter, shape, binding, tuning).run()
+class Explorer:
+    """With a `sample`, a search that would start from everywhere starts from that many vertices.
 
+    If one did, `sampled` is true, and the result has only some of the rule's answers.
+    """
 
-class _Explorer:
     __slots__ = (
         "arcs",
         "binding",
@@ -44,13 +44,18 @@ class _Explorer:
         "excluded",
         "meter",
         "paused",
+        "sample",
+        "sampled",
         "shape",
         "tuning",
         "versions",
     )
 
-    def __init__(self, meter: Meter, shape: Shape, binding: Binding, tuning: Tuning) -> None:
+    def __init__(
+        self, meter: Meter, shape: Shape, binding: Binding, tuning: Tuning, sample: int | None
+    ) -> None:
         self.meter, self.shape, self.binding, self.tuning = meter, shape, binding, tuning
+        self.sample, self.sampled = sample, False
         # A variable without a domain may still be any vertex.
         self.domains = {variable: binding.domain(anchor) for variable, anchor in shape.anchors}
         self.excluded = {
@@ -66,6 +71,7 @@ class _Explorer:
         self.arcs: dict[int, Arc] = {}
 
     def run(self) -> Calibrated | None:
+        """The rule's calibrated domains and product graphs, or None if it has no answer."""
         if self._hopeless():
             return None
         for atom in self.versions:
@@ -78,8 +84,7 @@ class _Explorer:
                 self._offer_from_everywhere(atom)
                 continue
             self.meter.spend(_SEARCH_WORK)
-            self.meter.expect(2 * cost)
-            search = self.paused.pop((atom, side), None) or self._start(atom, side)
+            search = self.paused.pop((atom, side), None) or self._start(atom, side, cost)
             if not search.advance(self.meter, self._budget(atom, side, cost)):
                 self.paused[atom, side] = search
                 heappush(self.candidates, (search.least_cost, matched, rank, atom, side, version))
@@ -132,17 +137,22 @@ class _Explorer:
             return _UNLIMITED
         return self.tuning.race_work + _RACE_LEAD * max(cost, candidates[0][0])
 
-    def _start(self, atom: int, side: int) -> Reach | Exploration:
+    def _start(self, atom: int, side: int, cost: int) -> Reach | Exploration:
         meter, graph = self.meter, self.binding.graph
         near, far = self.shape.ends[atom][side], self.shape.ends[atom][1 - side]
         automaton = self.shape.automata[atom][side]
         machine = self.binding.alphabet.machine(meter, automaton)
         sources, targets = self.domains.get(near), self.domains.get(far)
         if sources is None:
+            most = _UNLIMITED
+            if self.sample and cost >= self.sample * self.tuning.sample_ratio:
+                most, self.sampled = self.sample, True
+            meter.expect(4 * min(cost, most))
             if automaton.nullable:
-                sources = Domain.of(meter, graph.live_vertices(), graph.id_limit)
+                meter.expect(graph.id_limit // 4)
+                sources = Domain.of(meter, graph.live_vertices()[:most], graph.id_limit)
             else:
-                sources = machine.sources(meter)
+                sources = machine.sources(meter, most)
             sources = self._allowed(near, sources)
         dead_end = self._is_leaf(far) and far not in self.excluded
         if not self._is_leaf(near):

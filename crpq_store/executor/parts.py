@@ -54,14 +54,16 @@ class Parts:
         self._room = min(room[0] + room[1] * size, job.runtime.max_memory // 4)
         self._tasks = [_Task(rules, 0)] if rules else []
         # A few rows of a large query come sooner from one vertex than from an attempt at all.
-        self._start_small = limit is not None and limit < size
+        tuning = job.runtime.tuning
+        self._limited = limit is not None and limit + tuning.sample * tuning.sample_ratio < size
+        self._start_small = self._limited
 
     async def next(self, enough: int = EVERYTHING) -> list[Block] | None:
         """The next part's blocks, or None at the end. They may stop short after `enough` rows."""
         if self._start_small:
             self._start_small = False
-            task = self._tasks[0]
-            self._tasks = await self._job.call(partial(self._cut, task.rules, 0, True)) or [task]
+            task = self._tasks.pop()
+            self._tasks = await self._job.call(partial(self._cut, task.rules, 0))
         while self._tasks:
             task = self._tasks[-1]
             rules, orders = await self._job.call(partial(_select, task))
@@ -96,24 +98,20 @@ class Parts:
             task.size = max(1, min(task.size, len(task.domain) - task.offset) // _SHRINKAGE)
         else:
             self._advance(task, self._room)
-            self._tasks += await self._job.call(partial(self._cut, rules, depth, False))
+            self._tasks += await self._job.call(partial(self._cut, rules, depth))
 
-    def _cut(self, rules: list[Calibrated], depth: int, small: bool, meter: Meter) -> list[_Task]:
+    def _cut(self, rules: list[Calibrated], depth: int, meter: Meter) -> list[_Task]:
         """Tasks that cover the rules, by the first variable from `depth` on with a choice."""
         while depth < self._width or len(rules) == 1:
             if depth == len(rules[0].shape.rule.joined) and len(rules) == 1:
-                return [] if small else [_Task(rules, depth)]
+                return [_Task(rules, depth)]
             domains = [rule.domains[rule.shape.rule.joined[depth]] for rule in rules]
             domain = reduce(lambda left, right: left.union(meter, right), domains)
             if len(domain) > 1:
-                size = 1 if small else max(1, len(domain) // _SHRINKAGE)
+                size = 1 if self._limited else max(1, len(domain) // _SHRINKAGE)
                 return [_Task(rules, depth, domain, 0, size)]
             depth += 1
-        return [
-            task
-            for rule in reversed(rules)
-            for task in self._cut([rule], depth, small, meter) or [_Task([rule], depth)]
-        ]
+        return [task for rule in reversed(rules) for task in self._cut([rule], depth, meter)]
 
     async def _evaluate(
         self, rules: list[Calibrated], orders: list[Order], one_row: bool, enough: int

@@ -11,11 +11,16 @@ class Tuning:
     later_loop_work: int = 30_000
     # What the first search of a race may spend before another gets a go.
     race_work: int = 256
+    # A query with a limit first tries this many starting vertices, and some more for each row,
+    # if it would otherwise start from at least `sample_ratio` times as many edges.
+    sample: int = 64
+    sample_per_row: int = 4
+    sample_ratio: int = 16
     # OSPG's first threshold, its growth after every end of a bag has been the root, and how much
     # spare work a round gets, in thresholds per node and edge of the bag.
     threshold: int = 16
     threshold_growth: int = 8
-    spare: int = 2
+    spare: float = 0.5
     bitmaps: bool = True
     # The memory of one part of an answer: bytes, plus bytes per node and edge of the products.
     stream_room: tuple[int, int] = (8 << 20, 64)

@@ -5,6 +5,7 @@
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
+#include <thread>
 #include <utility>
 
 #include "ledger.h"
@@ -42,6 +43,18 @@ inline void check_bound(int64_t index, int64_t bound) {
 #endif
 }
 
+// Unmapping a large block takes milliseconds, and its last owner may be the event loop.
+CRPQ_COLD inline void free_block(void* block, int64_t bytes) {
+    if (bytes >= (32 << 20)) {
+        try {
+            std::thread([block] { std::free(block); }).detach();
+            return;
+        } catch (const std::exception&) {
+        }
+    }
+    std::free(block);
+}
+
 // A vector of plain values. Unlike std::vector it grows by realloc, which remaps large blocks
 // without copying them, and it does not clear what it adds.
 template <class T>
@@ -51,7 +64,7 @@ public:
     Vec(const Vec&) = delete;
     Vec(Vec&& other) noexcept { swap(other); }
     ~Vec() {
-        std::free(items);
+        if (items) free_block(items, capacity * sizeof(T));
         if (ledger) ledger->refund(capacity * sizeof(T));
     }
 

@@ -24,6 +24,10 @@ cdef struct Segment:
     uint32_t shift
 
 
+cdef enum:
+    WINDOW = 16   # keys that are compared at once
+
+
 cdef struct Range:
     uint32_t start
     uint32_t stop
@@ -85,12 +89,24 @@ cdef inline Range find_key(const Segment* segment, int32_t key) noexcept nogil:
     """The edges of a segment that have this key."""
     cdef Range found
     cdef uint32_t bucket = (<uint32_t>key - segment.low) >> segment.shift
+    cdef const int32_t* window
+    cdef int at, below = 0, above = 0
     found.start = found.stop = 0
     if <uint32_t>key < segment.low or bucket >= segment.bucket_count:
         return found
     found.start = segment.buckets[bucket]
     found.stop = segment.buckets[bucket + 1]
-    if segment.shift:
+    if not segment.shift:
+        return found
+    if found.stop - found.start <= WINDOW and found.start + WINDOW <= segment.edge_count:
+        # Counting has no branch to mispredict, and the keys past the bucket are all larger.
+        window = segment.keys + found.start
+        for at in range(WINDOW):
+            below += window[at] < key
+            above += window[at] > key
+        found.stop = found.start + WINDOW - above
+        found.start += below
+    else:
         found.start = first_not_below(segment.keys, found.start, found.stop, key)
         found.stop = first_not_below(segment.keys, found.start, found.stop, <int64_t>key + 1)
     return found

@@ -15,7 +15,8 @@ TUNINGS = {
     "heavy bitmaps": Tuning(**ON_LOOP, **HEAVY, race_work=0),
     "heavy lists": Tuning(**ON_LOOP, **HEAVY, bitmaps=False),
     "lists": Tuning(**ON_LOOP, bitmaps=False, portion_cells=1),
-    "slices": Tuning(**ON_LOOP, stream_room=(2200, 0), query_room=(4000, 0)),
+    "samples": Tuning(**ON_LOOP, sample=1, sample_per_row=0, sample_ratio=0),
+    "slices": Tuning(**ON_LOOP, stream_room=(2200, 0), query_room=(4000, 0), sample_ratio=0),
     "single rows": Tuning(**ON_LOOP, stream_room=(0, 0), query_room=(0, 0)),
 }
 

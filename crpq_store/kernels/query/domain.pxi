@@ -18,14 +18,17 @@ cdef class Domain:
         """The domain of a list or an int32 array of vertices below `limit`, repeats allowed."""
         cdef Domain domain = new_domain(limit)
         cdef int64_t at, count = len(vertices)
+        cdef const int32_t* cells = NULL
         meter.tick(count)
         domain.ids.resize(count)
         if type(vertices) is list:
             for at in range(count):
                 domain.ids[at] = vertices[at]
         elif count:
-            memcpy(domain.ids.span(0, count), cells_of(vertices, count, False), count * 4)
+            cells = cells_of(vertices, count, False)
         with nogil:
+            if cells:
+                memcpy(domain.ids.span(0, count), cells, count * 4)
             for at in range(count):
                 if not 0 <= domain.ids[at] < limit:
                     raise ValueError("a vertex is out of range")
@@ -33,12 +36,11 @@ cdef class Domain:
         return domain
 
     def copy_to(self, array):
-        if self.ids.size():
-            memcpy(
-                cells_of(array, self.ids.size(), True),
-                self.ids.span(0, self.ids.size()),
-                self.ids.size() * 4,
-            )
+        cdef int64_t count = self.ids.size()
+        cdef int32_t* cells = cells_of(array, count, True)
+        if count:
+            with nogil:
+                memcpy(cells, self.ids.span(0, count), count * 4)
 
     def slice(self, Meter meter not None, int64_t start, int64_t stop):
         cdef Domain part = new_domain(self.limit)

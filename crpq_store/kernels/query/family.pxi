@@ -148,5 +148,6 @@ cdef inline uint64_t pair_of(int32_t first, int32_t second) noexcept nogil:
 cdef Family new_family(Sets sets, int64_t keys):
     cdef Family family = Family.__new__(Family)
     family.sets = sets
-    family.of.assign(keys, EMPTY)
+    with nogil:
+        family.of.assign(keys, EMPTY)
     return family

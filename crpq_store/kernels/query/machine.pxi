@@ -141,8 +141,8 @@ cdef class Machine:
         self.lanes.push(lane)
         return 0
 
-    def sources(self, Meter meter not None):
-        """Every vertex at which a non-empty match can start, and perhaps a few more."""
+    def sources(self, Meter meter not None, int64_t most):
+        """The vertices at which a non-empty match may start, up to `most` from each stretch."""
         cdef Domain domain = new_domain(self.limit)
         cdef Vec[int32_t] pending
         cdef Vec[uint8_t] seen
@@ -154,7 +154,7 @@ cdef class Machine:
             while pending.size():
                 state = self.states[pending.pop()]
                 for at in range(state.lanes.start, state.lanes.stop):
-                    add_keys(meter, &self.lanes[at].segment, domain)
+                    add_keys(meter, &self.lanes[at].segment, most, domain)
                 for at in range(state.empty_moves.start, state.empty_moves.stop):
                     if not seen[self.empty_moves[at]]:
                         seen[self.empty_moves[at]] = 1
@@ -219,14 +219,16 @@ cdef bint has_edge(const Segment* segment, int32_t key, int32_t value, int32_t l
     return False
 
 
-cdef int add_keys(Meter meter, const Segment* segment, Domain domain) except -1 nogil:
-    cdef int64_t at, count = 0, start = domain.ids.size()
+cdef int add_keys(Meter meter, const Segment* segment, int64_t most, Domain domain) except -1 nogil:
+    cdef int64_t at, count = 0, start = domain.ids.size(), edges = min(most, segment.edge_count)
+    # A sample is spread evenly, since neighbouring ids are often alike.
+    cdef int64_t stride = segment.edge_count // max(edges, 1)
     cdef int32_t previous = -1
-    meter.tick(segment.edge_count)
-    cdef int32_t* keys = domain.ids.extend(segment.edge_count)
-    for at in range(segment.edge_count):
-        keys[count] = segment.keys[at]
-        count += segment.keys[at] != previous
-        previous = segment.keys[at]
+    meter.tick(edges)
+    cdef int32_t* keys = domain.ids.extend(edges)
+    for at in range(edges):
+        keys[count] = segment.keys[at * stride]
+        count += keys[count] != previous
+        previous = segment.keys[at * stride]
     domain.ids.truncate(start + count)
     return 0
