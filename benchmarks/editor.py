@@ -55,8 +55,8 @@ def main() -> None:
         "typing a rule in the middle": typing,
         "a new line at the top, which moves every rule": lambda n: "\n" * (n + 1) + text,
         "changing a prefix that many rules use": lambda n: text.replace(".org/", f".org/{n}", 1),
-        "replacing the whole file": lambda n: text.replace("V", f"V{n}_"),
         "typing a rule, with a graph": lambda n: "# graph: edges.tsv\n" + typing(n),
+        "replacing every rule at once": lambda n: text.replace("V", f"V{n}_"),
     }
     print("| edit to a file of 200 rules | median | slowest | slowest / 50 ms | target |")
     print("|---|---|---|---|---|")

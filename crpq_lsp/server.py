@@ -81,6 +81,7 @@ def _register_life_cycle(server: Server) -> None:
     def shutdown(params: None) -> None:
         server.asked_to_stop = True
         session.graphs.keep_only(set())
+        server.commands.close()  # Some editors kill the process as soon as this is answered.
 
 
 def _hover(session: Session, params: types.HoverParams) -> types.Hover | None:

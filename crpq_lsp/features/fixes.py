@@ -59,7 +59,7 @@ def _declare(analysis: Analysis, declaration: str) -> Edit:
 def _free_promoted(analysis: Analysis, start: int, end: int) -> Iterator[QuickFix]:
     """Not offered in a union, whose other rules would be left with too few columns."""
     rules = Counter(rule.name for _, rule in analysis.rules())
-    for section in analysis.sections:
+    for section in analysis.sections_between(start, end):
         for facts in section.reading.plans:
             plan, rule = facts.plan, facts.plan.rule
             span = section.locate(rule.span)

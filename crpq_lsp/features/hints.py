@@ -15,9 +15,7 @@ class Hint(NamedTuple):
 
 
 def hints(analysis: Analysis, start: int, end: int) -> Iterator[Hint]:
-    for section in analysis.sections:
-        if section.offset > end or section.offset + len(section.reading.text) < start:
-            continue
+    for section in analysis.sections_between(start, end):
         for facts in section.reading.plans:
             width = facts.contraction_width
             label = "cyclic" if width is None else f"contraction width {width}"

@@ -37,7 +37,7 @@ def symbols(analysis: Analysis) -> Iterator[Symbol]:
             if prefix.span.end:  # A broken declaration has no place.
                 span = section.locate(prefix.span)
                 yield Symbol("prefix", f"{prefix.name}:", f"<{prefix.iri}>", span, span)
-        for rule in section.reading.rules:
+        for rule in section.reading.findings.rules:
             columns = f"({', '.join(variable.name for variable in rule.head)})"
             name = section.place(rule.span.start, rule.span.start + len(rule.name))
             yield Symbol("rule", rule.name, columns, section.locate(rule.span), name)

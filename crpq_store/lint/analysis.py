@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from bisect import bisect_left
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,10 +14,10 @@ from crpq_store.planner import RuleFacts, plan_rule
 from crpq_store.syntax import limits, tree
 from crpq_store.syntax.checks import Unions
 from crpq_store.syntax.diagnostics import Diagnostic, Lines, Span
-from crpq_store.syntax.parser import MOST_ERRORS, gave_up, read_piece
+from crpq_store.syntax.parser import MOST_ERRORS, Statements, gave_up, read_piece
 from crpq_store.syntax.pieces import Piece, split
 from crpq_store.syntax.roles import Role, roles
-from crpq_store.syntax.tokens import Token, tokenize
+from crpq_store.syntax.tokens import Token, pattern, tokenize
 
 _DIRECTIVE = re.compile(r"#[ \t]*(graph|param):[ \t]*(\S.*)")
 
@@ -38,24 +38,60 @@ class Directive(NamedTuple):
     end: int
 
 
+class Findings(NamedTuple):
+    """What every edit needs of a piece. The labels and constants in `rules` may be out of date."""
+
+    diagnostics: Sequence[Diagnostic]
+    prefixes: Sequence[tree.Prefix]
+    rules: Sequence[tree.Rule]
+
+
 class Reading:
-    """What is known of one piece. Its offsets count from the piece's start, so it can move."""
+    """What is known of one piece, worked out on first use. Offsets count from the piece's start."""
 
     def __init__(self, text: str, last: bool, prefixes: Mapping[str, str]) -> None:
         self.text = text
-        statements = read_piece(Lines(text), Piece(0, len(text), last), prefixes)
-        self.rules = statements.rules
-        self.prefixes = statements.prefixes
-        unsound = {id(rule) for rule in statements.unsound}
-        self.plans = [RuleFacts(plan_rule(rule)) for rule in self.rules if id(rule) not in unsound]
-        remarks = (remark for facts in self.plans for remark in plan_remarks(facts))
-        self.diagnostics = [*statements.diagnostics, *remarks]
-        self.errors = sum(each.severity == "error" for each in self.diagnostics)
-        used = (token.partition(":")[0] for token in statements.tokens if token.type == "PREFIXED")
-        self._assumed = {name: prefixes.get(name) for name in used}
+        self._last = last
+        found = re.findall(f"({pattern('NAME')})(:?)", text)
+        self._mentioned = {name for name, colon in found if colon}
+        self._assumed = self._relevant(prefixes)
 
-    def holds_under(self, prefixes: Mapping[str, str]) -> bool:
-        return all(prefixes.get(name) == iri for name, iri in self._assumed.items())
+    def under(self, prefixes: Mapping[str, str]) -> Reading:
+        """The reading of the same text after these declarations."""
+        assumed = self._relevant(prefixes)
+        if assumed == self._assumed:
+            return self
+        fresh = Reading(self.text, self._last, assumed)
+        # Another IRI changes labels, which only the notes of related places quote.
+        quoting = any(each.related for each in self.findings.diagnostics)
+        if assumed.keys() == self._assumed.keys() and not quoting:
+            fresh.findings = self.findings
+        return fresh
+
+    def _relevant(self, prefixes: Mapping[str, str]) -> dict[str, str]:
+        return {name: prefixes[name] for name in self._mentioned if name in prefixes}
+
+    @cached_property
+    def _statements(self) -> Statements:
+        return read_piece(Lines(self.text), Piece(0, len(self.text), self._last), self._assumed)
+
+    @cached_property
+    def findings(self) -> Findings:
+        remarks = (remark for facts in self.plans for remark in plan_remarks(facts))
+        found = self._statements
+        return Findings([*found.diagnostics, *remarks], found.prefixes, found.rules)
+
+    @property
+    def prefixes(self) -> Sequence[tree.Prefix]:
+        return self.findings.prefixes
+
+    @property
+    def rules(self) -> Sequence[tree.Rule]:
+        return self._statements.rules
+
+    @cached_property
+    def plans(self) -> list[RuleFacts]:
+        return [RuleFacts(plan_rule(rule)) for rule in self._statements.sound]
 
     @cached_property
     def words(self) -> list[Word]:
@@ -66,8 +102,8 @@ class Reading:
     @cached_property
     def query_name(self) -> str | None:
         """The name that the piece's rule has, or that it would have if it parsed."""
-        if self.rules:
-            return self.rules[0].name
+        if rules := self.findings.rules:
+            return rules[0].name
         return next((str(word.token) for word in self.words if word.role == "rule"), None)
 
     @cached_property
@@ -77,11 +113,11 @@ class Reading:
         for rule in self.rules:
             found += (label for atom in rule.atoms for label in tree.labels(atom.path))
             found += (term for term in rule.body_terms() if isinstance(term, tree.Constant))
-        wrong = [each.span for each in self.diagnostics if each.severity == "error"]
+        wrong = sorted(d.span.start for d in self.findings.diagnostics if d.severity == "error")
         return [
             name
             for name in found
-            if not any(name.span.start <= span.start < name.span.end for span in wrong)
+            if bisect_left(wrong, name.span.start) == bisect_left(wrong, name.span.end)
         ]
 
     @cached_property
@@ -136,16 +172,15 @@ class Analysis:
                 self.diagnostics.append(gave_up(self.lines, start))
                 return
             key = (self.text[start:end], last)
-            reading = earlier.get(key)
-            if reading is None or not reading.holds_under(prefixes):
-                reading = Reading(*key, prefixes)
+            reading = earlier[key].under(prefixes) if key in earlier else Reading(*key, prefixes)
             self.readings[key] = reading
             section = Section(start, reading, self.lines)
             self.sections.append(section)
             prefixes.update((prefix.name, prefix.iri) for prefix in reading.prefixes)
-            self.diagnostics += (each.moved(section.place) for each in reading.diagnostics)
-            errors += reading.errors
-            for rule in reading.rules:
+            for each in reading.findings.diagnostics:
+                self.diagnostics.append(each.moved(section.place))
+                errors += each.severity == "error"
+            for rule in reading.findings.rules:
                 if clash := unions.add(rule, section.locate(rule.head_span)):
                     self.diagnostics.append(clash)
                     errors += 1
@@ -156,6 +191,11 @@ class Analysis:
             return None
         index = bisect_left(self.sections, offset, key=lambda section: section.offset)
         return self.sections[max(0, index - 1)]
+
+    def sections_between(self, start: int, end: int) -> Iterator[Section]:
+        for section in self.sections:
+            if section.offset <= end and start <= section.offset + len(section.reading.text):
+                yield section
 
     def word_at(self, offset: int) -> tuple[Section, Word] | None:
         """The name under a cursor or just before it; failing that, any token under it."""
@@ -179,7 +219,8 @@ class Analysis:
         }
 
     def rules(self) -> Iterator[tuple[Section, tree.Rule]]:
-        return ((section, rule) for section in self.sections for rule in section.reading.rules)
+        """For their names and places; see `Findings`."""
+        return ((each, rule) for each in self.sections for rule in each.reading.findings.rules)
 
     def directives(self, key: str) -> Iterator[tuple[str, Span]]:
         """The value of each `# key: value` comment, and its place."""

@@ -24,11 +24,10 @@ _MOST_ERRORS_IN_A_RULE = 10
 
 @dataclass(frozen=True, slots=True)
 class Statements:
-    """What one piece of a text holds. `unsound` lists the rules that cannot be planned."""
+    """What one piece of a text holds. `sound` lists those of the rules that can be planned."""
 
-    tokens: Sequence[Token]
     rules: Sequence[tree.Rule] = ()
-    unsound: Sequence[tree.Rule] = ()
+    sound: Sequence[tree.Rule] = ()
     prefixes: Sequence[tree.Prefix] = ()
     diagnostics: Sequence[Diagnostic] = ()
 
@@ -69,26 +68,26 @@ def read_piece(lines: Lines, piece: Piece, prefixes: Mapping[str, str]) -> State
     """Parse and check one piece, under the prefixes declared before it."""
     tokens, passed = limits.take_tokens(tokenize(lines.text, piece.start, piece.end), lines)
     if passed or not tokens:
-        return Statements(tokens, diagnostics=[passed] if passed else [])
+        return Statements(diagnostics=[passed] if passed else [])
     outcome = _run(tokens, "start")
     if isinstance(outcome, _Stuck):
         mistakes = list(_syntax_errors(tokens, outcome, lines))
-        return Statements(tokens, prefixes=_intended_prefixes(tokens), diagnostics=mistakes)
+        return Statements(prefixes=_intended_prefixes(tokens), diagnostics=mistakes)
 
     builder = Builder(lines, prefixes)
     nodes = builder.transform(outcome)
     rules = [node for node in nodes if isinstance(node, tree.Rule)]
-    diagnostics, unsound = builder.diagnostics, []
+    diagnostics, sound = builder.diagnostics, []
     for rule in rules:
         passed = limits.check_paths(atom.path for atom in rule.atoms)
         errors = [passed] if passed else list(rule_errors(rule))
         # A misspelt variable is one mistake, though it is also a variable used once.
         diagnostics += errors or rule_warnings(rule)
-        unsound += [rule] if errors else []
+        sound += [] if errors else [rule]
     if not piece.last and rules and rules[-1].span.end == tokens[-1].end_pos:
         diagnostics.append(_missing_dot(rules[-1], lines))
     declared = [node for node in nodes if isinstance(node, tree.Prefix)]
-    return Statements(tokens, rules, unsound, declared, diagnostics)
+    return Statements(rules, sound, declared, diagnostics)
 
 
 def gave_up(lines: Lines, offset: int) -> Diagnostic:

@@ -1,6 +1,7 @@
 """The features as plain functions. In a text, ‸ marks the cursor."""
 
 from random import Random
+from unittest.mock import Mock
 
 import pytest
 
@@ -11,6 +12,7 @@ from crpq_store.lint.analysis import Analysis
 from crpq_store.lint.source import Source
 from crpq_store.lint.vocabulary import Vocabulary
 from crpq_store.syntax import parse
+from crpq_store.syntax.parser import read_piece
 from tests.syntax.strategies import document, edited
 
 STAR = "Q(A, B, C) :- a(A, Hub), b(B, Hub), c(Hub, Mid), d(C, Mid), e(A, _)."
@@ -238,16 +240,28 @@ def test_a_query_runs_beside_broken_ones_but_not_without_part_of_its_union():
     assert error.span.line == 4
 
 
-def test_an_edit_reads_only_the_rules_that_it_affects():
+def test_an_edit_parses_only_the_pieces_that_it_affects(monkeypatch):
     rules = [f"Q{n}(X) :- {'ex:a' if n < 3 else 'a'}(X, _).\n" for n in range(200)]
     before = Analysis(EX + "".join(rules))
+    parsing = Mock(wraps=read_piece)
+    monkeypatch.setattr("crpq_store.lint.analysis.read_piece", parsing)
 
-    def read_again(text):
-        after = Analysis(text, before.readings)
-        return len(set(after.readings.values()) - set(before.readings.values()))
+    def parsed(old, new):
+        parsing.reset_mock()
+        Analysis(before.text.replace(old, new), before.readings)
+        return parsing.call_count
 
-    assert read_again(before.text.replace("Q100(X)", "Q100(X")) == 1
-    assert read_again(before.text.replace("http://x/", "http://y/")) == 1 + 3
+    assert parsed("Q100(X)", "Q100(X") == 1
+    assert parsed("http://x/", "http://y/") == 1
+    assert parsed("prefix ex:", "prefix other:") == 1 + 3
+
+
+def test_a_changed_prefix_changes_what_names_mean(graph):
+    text = "prefix ex: <http://y/>\nQ(X) :- ex:likes(X, _).\nR(X) :- ex:likes(X, X)."
+    before = Source(text)
+    assert [each.code for each in before.diagnostics(graph)].count("unknown-label") == 2
+    text = text.replace("//y/", "//x/")
+    assert Source(text, earlier=before).diagnostics(graph) == Source(text).diagnostics(graph)
 
 
 def use_every_feature(source, offset, graph):
