@@ -167,7 +167,7 @@ async def _off_loop(function: Callable[..., Returned], *args: Any) -> Returned:
         raise
     except (OSError, CancelledError, distributed.client.ClosedClientError) as error:
         raise ProtocolError(
-            f"the Dask cluster stopped answering ({error}); check its scheduler and try again"
+            "the Dask cluster was lost, or cancelled the query; check its scheduler and try again"
         ) from error
 
 
@@ -282,7 +282,7 @@ def _run_part(shipment: _Shipment, job: _Job, part: int) -> int:
     def watch() -> None:
         # Dask cannot interrupt a running task. It only marks it.
         while not finished.wait(_POLL_SECONDS):
-            if task.state == "cancelled":
+            if task.state == "cancelled" or worker.status.name in ("closing", "closed"):
                 runtime.close()
 
     threading.Thread(target=watch, daemon=True).start()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import stat
 import sys
@@ -57,15 +58,17 @@ def open_output(output: str | None) -> Iterator[IO[bytes]]:
         ):
             yield sink
         return
+    stdout = sys.stdout.buffer
+    if isinstance(stdout, io.FileIO):
+        # Under PYTHONUNBUFFERED, a write may stop short, as at Ctrl-Z, and drop the rest.
+        stdout = io.BufferedWriter(io.FileIO(stdout.fileno(), "w", closefd=False))
     try:
-        yield sys.stdout.buffer
-        sys.stdout.buffer.flush()
+        yield stdout
+        stdout.flush()
     except BrokenPipeError:
-        _drop_unwritten()
         raise click.exceptions.Exit from None
-    except OSError:
-        _drop_unwritten()
-        raise
+    finally:
+        _flush_or_drop(stdout)
 
 
 def print_text(text: str) -> None:
@@ -73,9 +76,9 @@ def print_text(text: str) -> None:
         file.write(text.encode() + b"\n")
 
 
-def _drop_unwritten() -> None:
-    """Python flushes standard output as it exits, and would report the failure a second time."""
+def _flush_or_drop(stdout: IO[bytes]) -> None:
+    """Python flushes standard output as it exits, and would report a failure a second time."""
     try:
-        sys.stdout.buffer.flush()
+        stdout.flush()
     except OSError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stdout.fileno())

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import codecs
 import math
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
@@ -12,7 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 from crpq_store.cli.messages import warn
-from crpq_store.errors import QueryError
+from crpq_store.cli.query_files import read_text
 from crpq_store.planner import plan_query
 from crpq_store.syntax import missing_parameter_error
 
@@ -22,9 +20,6 @@ if TYPE_CHECKING:
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Parameters = dict[str, str | list[str]]
-
-# Past the limit on query text in any encoding, so the parser refuses what is cut off here.
-_MOST_BYTES = 5 << 20
 
 
 @dataclass(frozen=True)
@@ -112,18 +107,4 @@ def query_text(text: str | None, file: str | None, graph: str | None) -> str:
         raise click.UsageError("give a QUERY, such as 'Q(X, Y) :- knows+(X, Y)', or -f FILE")
     if file == graph == "-":
         raise click.UsageError("standard input can give the graph or the query, but not both")
-    if file == "-":
-        data = sys.stdin.buffer.read(_MOST_BYTES)
-    else:
-        with open(file, "rb") as opened:
-            data = opened.read(_MOST_BYTES)
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return data.decode(
-            "utf-16" if wide else "utf-8-sig", "replace" if len(data) == _MOST_BYTES else "strict"
-        )
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise QueryError(
-            f"{file}, line {line}: this is not UTF-8; save the file as UTF-8"
-        ) from None
+    return read_text(file)[0]

@@ -25,6 +25,19 @@ def test_ctrl_c_ends_a_write_that_nobody_reads(chain):
         assert (process.wait(), process.stderr.read()) == (130, b"")
 
 
+def test_stopping_and_continuing_loses_no_unbuffered_output(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONUNBUFFERED", "1")
+    name = "n" * 900_000
+    (tmp_path / "long.tsv").write_text(f"{name}\ta\tb\n")
+    with start("query", tmp_path / "long.tsv", "Q(X) :- a(X, _)") as process:
+        printed = process.stdout.read(100)
+        process.send_signal(signal.SIGSTOP)
+        os.waitpid(process.pid, os.WUNTRACED)
+        process.send_signal(signal.SIGCONT)
+        printed += process.stdout.read()
+    assert len(printed) == len(f"X\n{name}\n")
+
+
 def test_ctrl_c_ends_a_wait_for_input():
     with start("stats", "-", stdin=subprocess.PIPE) as process:
         # More than a pipe holds, so the command is reading by the time this returns.
