@@ -44,7 +44,7 @@ async def build(file: Path, vertices: int) -> None:
     pick = random.Random(0).randrange
     async with GraphStore(file) as store:
         await store.add_edges((v, "parent", v // 2) for v in range(2, vertices))
-        crowd = vertices // 4
+        crowd = vertices // 20
         await store.add_edges(
             (f"n{pick(crowd)}", "near", f"n{pick(crowd)}") for _ in range(10 * crowd)
         )
@@ -207,7 +207,7 @@ def report(tally: Tally, lost: int) -> None:
 
 
 async def measure(file: Path, quick: bool) -> None:
-    vertices, queries, requests = (4000, 500, 10) if quick else (100_000, 10_000, 300)
+    vertices, queries, requests = (4000, 500, 10) if quick else (100_000, 10_000, 200)
     await build(file, vertices)
     chosen = random.Random(1).choices(range(2, vertices), k=queries)
     with server(file) as (address, pid), anyio.fail_after(DEADLINE_SECONDS):

@@ -12,7 +12,7 @@ from typing import Any
 import anyio
 
 from crpq_store.arguments import check_timeout, check_walk
-from crpq_store.errors import ProtocolError, QueryError
+from crpq_store.errors import LimitError, ProtocolError, QueryError
 from crpq_store.executor.resources import usable_memory
 from crpq_store.net.address import parse_address
 from crpq_store.net.answers import AnswerBuilder, malformed
@@ -55,6 +55,11 @@ async def connect(
     place = parse_address(address)
     if token is not None:
         check_token(token)
+    if max_memory is None:
+        max_memory = usable_memory() // 2
+    for name, value in (("connect_timeout", connect_timeout), ("max_memory", max_memory)):
+        if not (isinstance(value, int | float) and value > 0):
+            raise LimitError(f"{name} must be a positive number, not {value!r}")
     deadline = anyio.current_time() + connect_timeout
     late = f"{place} did not answer within {connect_timeout:g} s (connect_timeout)"
     with anyio.CancelScope(deadline=deadline) as dialling:
@@ -66,9 +71,7 @@ async def connect(
             read_only = await greet(link, token)
         if greeting.cancelled_caught:
             raise ProtocolError(late)
-        yield RemoteStore(
-            link, read_only, usable_memory() // 2 if max_memory is None else max_memory
-        )
+        yield RemoteStore(link, read_only, max_memory)
 
 
 class RemoteStore:

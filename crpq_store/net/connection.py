@@ -77,7 +77,7 @@ class Connection:
         self._outbox = Outbox()
         self._dispatcher = Dispatcher(tasks, self._outbox, limits)
         self._reads = reads = Reads(service.store, limits, self._outbox)
-        writes = Writes(service.store, limits, read_only=service.read_only)
+        self._writes = writes = Writes(service.store, limits, read_only=service.read_only)
         # These never wait, and take effect in the order in which they arrive.
         self._immediate: dict[str, Method] = {
             "hello": self._hello,
@@ -111,6 +111,9 @@ class Connection:
         await self._then_end(self._supervise)
 
     async def release(self) -> None:
+        """Free what is large now: tracebacks keep the rest until the collector runs."""
+        self._framer.close()
+        self._writes.discard_all()
         await self._reads.cursors.close_all()
 
     def close(self, reason: CrpqError) -> None:

@@ -33,7 +33,7 @@ class Framer:
     def __init__(self, max_bytes: int, limit_name: str = "max_message_bytes") -> None:
         self.set_limit(max_bytes, limit_name)
         # The size is counted here: the unpacker's own limit misses a message fed in pieces.
-        self._skipper = msgpack.Unpacker(read_size=4096, max_buffer_size=0)
+        self._skipper: Any = msgpack.Unpacker(read_size=4096, max_buffer_size=0)
         self._chunk = b""
         self._chunk_start = 0
         self._used = 0
@@ -76,6 +76,9 @@ class Framer:
         """The first bytes of the message being cut: enough to hold a request's id."""
         head = bytes(self._partial.getbuffer()[:32]) if self._partial else b""
         return head + self._chunk[self._used : self._used + 32]
+
+    def close(self) -> None:
+        self._partial = self._skipper = None
 
     def _skip(self) -> bool:
         try:

@@ -75,6 +75,10 @@ class Writes:
             raise request.misuse("[write]")
         self._drop(write)
 
+    def discard_all(self) -> None:
+        for write in list(self._staged):
+            self._drop(write)
+
     async def _apply(self, parts: Iterable[tuple[Scanner, int]]) -> Packed:
         async with self._store.transaction() as transaction:
             changes = (change for part in parts for change in read_changes(*part))

@@ -11,15 +11,16 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
+import anyio
 import pytest
 import trustme
 from click.testing import CliRunner
 from pynvim.msgpack_rpc import socket_session
 
-from crpq_store import GraphStore, StorageError, connect
+from crpq_store import GraphStore, StorageError, StoreClosedError, connect
 from crpq_store.cli import crpq
 from crpq_store.net import server as server_module
-from tests.net.harness import FRIENDS, KNOWN, chain, socket_path
+from tests.net.harness import FRIENDS, KNOWN, socket_path, until
 
 PACKAGES = Path(__file__).parents[2] / "examples" / "packages.tsv"
 NEEDS = "Q(P) :- depends_on($package, P)"
@@ -93,17 +94,25 @@ async def test_an_edge_file_takes_no_writes(address):
             await remote.add_edges(FRIENDS)
 
 
-async def test_sigterm_closes_the_store_and_keeps_the_writes(tmp_path):
-    file = tmp_path / "new.crpqdb"
+async def test_sigterm_among_writes_keeps_exactly_those_that_were_answered(tmp_path):
+    async def write(label):
+        with pytest.raises(StoreClosedError):
+            for number in range(10_000):
+                await remote.add_edges([(label, label, number)])
+                answered[label] = number + 1
+
+    file, answered = tmp_path / "new.crpqdb", {}
     with socket_path() as path, crpq_serve(file, "--listen", f"unix:{path}") as (process, address):
-        async with connect(address) as remote:
-            await remote.add_edges(chain(500))
-        process.send_signal(signal.SIGTERM)
+        async with connect(address) as remote, anyio.create_task_group() as tasks:
+            for label in "abcdefgh":
+                tasks.start_soon(write, label)
+            await until(lambda: len(answered) == 8)
+            process.send_signal(signal.SIGTERM)
         assert process.wait(30) == 0
         assert "Traceback" not in process.stderr.read()
         assert not path.exists()
     async with GraphStore(file) as store:
-        assert (await store.stats()).edges == 500
+        assert (await store.stats()).labels == answered
 
 
 async def test_token_tls_read_only_and_ctrl_c(tmp_path):
