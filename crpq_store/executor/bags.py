@@ -119,10 +119,10 @@ class _Tree:
             ]
         gathered: dict[int, tuple[tuple[int, ...], Family]] = {}
         for node, parent, steps in reversed(descent[1:]):
-            ends, family = gathered.pop(node, None) or (
-                (node,),
-                Family.singletons(meter, self.domains[node], pending[node], self.tuning.bitmaps),
-            )
+            if node < len(self.domains):
+                domain, bitmaps = self.domains[node], self.tuning.bitmaps
+                gathered[node] = (node,), Family.singletons(meter, domain, pending[node], bitmaps)
+            ends, family = gathered.pop(node)
             wanted = pending[root] if parent == root else None
             family = pull_along(meter, self.rule, steps, family, wanted, quota)
             if parent in gathered:

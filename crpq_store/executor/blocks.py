@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from crpq_store.executor.join import EVERYTHING, Join
-from crpq_store.kernels.paths import Meter, RowSet
+from crpq_store.kernels.paths import Cursor, Meter, RowSet
 
 Column: TypeAlias = NDArray[np.int32]
 
+# Batches start at this size and grow, so that a short answer costs no large arrays.
+FIRST_BATCH_CELLS = 1 << 11
 _GATHERED_CELLS = 1 << 13
+
+
+class Rows(NamedTuple):
+    columns: list[Column]
+    size: int
 
 
 def new_columns(width: int, rows: int) -> list[Column]:
@@ -49,6 +56,13 @@ class TableCursor:
 
 
 Block: TypeAlias = Join | Table
+
+
+def read_rows(meter: Meter, cursor: Cursor | TableCursor, width: int, wanted: int) -> Rows:
+    """The cursor's next rows: fewer than wanted only if they are its last."""
+    columns = new_columns(width, wanted)
+    size = cursor.fill(meter, columns, wanted)
+    return Rows(columns if size == wanted else [column[:size].copy() for column in columns], size)
 
 
 def distinct_rows(

@@ -37,9 +37,10 @@ class Group:
         self.steps = steps
         depths = {each: depth for depth, step in enumerate(steps) for each in step.variables}
         self.domains = {variable: rule.domains[variable] for variable in depths}
-        for left, right in plan.unequal:
-            if left in depths:
-                steps[max(depths[left], depths[right])].unequal.append((left, right))
+        for pair in plan.unequal:
+            if pair[0] in depths:
+                earlier, later = sorted(pair, key=depths.__getitem__)
+                steps[depths[later]].unequal.append((earlier, later))
         last = max((depth for each, depth in depths.items() if each in head), default=-1)
         for step in steps[last + 1 :]:
             step.existential = True

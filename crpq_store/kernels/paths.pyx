@@ -1,7 +1,7 @@
 """The query kernels, in the order in which a query meets them.
 
-They are one extension module because each module adds seconds to the build. Every loop runs
-without the GIL, counts its work on a `Meter` and keeps its memory in charged containers.
+They are one extension module because each module adds seconds to the build. On a worker every
+loop runs without the GIL. Each counts its work on a `Meter` and is charged for its memory.
 """
 
 cimport cython

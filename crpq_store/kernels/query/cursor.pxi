@@ -9,15 +9,19 @@ cdef enum:
     PROBING_CHUNK = 8       # where one match is enough
 
 
+# An object that the cursor's arguments keep alive.
+ctypedef void* Borrowed
+
+
 cdef struct Lookup:
-    void* family        # borrowed from `Cursor.steps`
+    Borrowed family
     int32_t key         # a variable
     int32_t value       # a variable, in a test
 
 
 cdef struct Unequal:
     int32_t left
-    int32_t right
+    int32_t right       # bound no earlier than `left`
 
 
 cdef struct Step:
@@ -51,11 +55,12 @@ cdef class Cursor:
     cdef Vec[int32_t] bound
     cdef Vec[Lookup] lookups
     cdef Vec[Unequal] unequal
-    cdef Vec[size_t] vertices       # by variable: its domain's ids
+    cdef Vec[Borrowed] domains      # by variable
     cdef Vec[int32_t] values        # by variable: a position in its domain
     cdef Vec[int32_t] head
     cdef Vec[int32_t] last_column   # by variable: its column in the last step's tuples, or -1
     cdef Vec[int32_t] candidates
+    cdef bint sizes_only            # the last step's values are not wanted, only their number
     cdef int32_t depth              # -1 at the end
     cdef int32_t resume             # the step to go on with after a row
 
@@ -65,7 +70,7 @@ cdef class Cursor:
         self.steps_given, self.domains_given = steps, domains
         slots = {variable: slot for slot, variable in enumerate(domains)}
         for domain in domains.values():
-            self.vertices.push(<size_t>domain.ids.span(0, domain.ids.size()))
+            self.domains.push(<void*>domain)
         self.values.assign(len(slots), 0)
         self.last_column.assign(len(slots), -1)
         self.candidates.resize(len(steps) * CHUNK_ROOM)
@@ -127,28 +132,30 @@ cdef class Cursor:
         cdef Vec[int32_t] weighted
         cdef Vec[size_t] tables
         cdef Weights table
-        cdef int64_t count, row, at
+        cdef int64_t count, alike, row, at
         cdef uint64_t product, total = 0
         for slot, variable in enumerate(self.domains_given):
             table = weights.get(variable)
             if table is not None:
                 weighted.push(slot)
                 tables.push(<size_t>table.of.span(0, table.of.size()))
+        self.sizes_only = self.resume == self.steps.size() - 1
+        for at in range(weighted.size()):
+            self.sizes_only &= self.last_column[weighted[at]] < 0
         with nogil:
             while total < enough:
                 count = self.next_rows(meter)
                 if not count:
                     break
-                meter.tick(count * weighted.size())
-                for row in range(count if weighted.size() else 0):
-                    product = 1
+                alike = count if self.sizes_only else 1
+                meter.tick(count // alike * weighted.size())
+                for row in range(count // alike):
+                    product = alike
                     for at in range(weighted.size()):
                         product = scaled(
                             product, (<uint64_t*>tables[at])[self.value(weighted[at], row)], modulus
                         )
                     total = plus(total, product, modulus)
-                if not weighted.size():
-                    total = plus(total, count, modulus)
                 self.consume(count)
         return total
 
@@ -168,7 +175,7 @@ cdef class Cursor:
         return self.cell(step, self.chunk_of(self.depth)[step.taken + row], self.last_column[variable])
 
     cdef inline void write(self, int32_t* out, int32_t variable, int64_t count) noexcept nogil:
-        cdef const int32_t* vertices = <int32_t*>self.vertices[variable]
+        cdef const int32_t* vertices = (<Domain>self.domains[variable]).ids.span(0, 0)
         cdef const Step* step = &self.steps[self.depth]
         cdef const int32_t* members = self.chunk_of(self.depth) + step.taken
         cdef const int32_t* table
@@ -233,8 +240,10 @@ cdef class Cursor:
 
     cdef inline int refill(self, Meter meter, Step* step) except -1 nogil:
         cdef int32_t* members = self.chunk_of(self.depth)
-        cdef int64_t at, kept, count
+        cdef int64_t at, count
         cdef uint32_t source
+        if self.sizes_only and self.depth == self.resume and self.count_at_once(step):
+            return meter.tick(8)
         if step.sources.start == step.sources.stop:
             count = min(step.chunk, step.stop - step.progress)
             for at in range(count):
@@ -253,14 +262,53 @@ cdef class Cursor:
                     (<Family>self.lookups[source].family).sets, self.set_of(source), members, count
                 )
         if step.tests.start < step.tests.stop or step.unequal.start < step.unequal.stop:
-            kept = 0
+            count = self.keep_passing(step, members, count)
+        step.taken, step.count = 0, <int32_t>count
+        return 0
+
+    cdef inline bint count_at_once(self, Step* step) noexcept nogil:
+        """Counts a bitmap less the vertices that `!=` rules out, without reading it."""
+        cdef uint32_t at, earlier
+        cdef int32_t position
+        if step.sources.stop - step.sources.start != 1 or not is_simple(step):
+            return False
+        if not (<Family>self.lookups[step.driver].family).sets.is_bitmap(step.set):
+            return False
+        step.count = <int32_t>(<Family>self.lookups[step.driver].family).sets.size_of(step.set)
+        for at in range(step.unequal.start, step.unequal.stop):
+            position = self.ruled_out(at)
+            for earlier in range(step.unequal.start, at):
+                if self.ruled_out(earlier) == position:
+                    position = -1
+            if position >= 0:
+                step.count -= (<Family>self.lookups[step.driver].family).sets.has(step.set, position)
+        step.exhausted = True
+        return True
+
+    cdef inline int32_t ruled_out(self, uint32_t number) noexcept nogil:
+        """The position in a step's domain that one of its inequalities forbids, or -1."""
+        cdef Unequal pair = self.unequal[number]
+        return (<Domain>self.domains[pair.right]).position(self.vertex(pair.left))
+
+    cdef inline int64_t keep_passing(
+        self, const Step* step, int32_t* members, int64_t count
+    ) noexcept nogil:
+        cdef int64_t at, kept = 0
+        cdef uint32_t number
+        cdef int32_t position
+        if not is_simple(step):
             for at in range(count):
                 self.bind(step, members[at])
                 members[kept] = members[at]
                 kept += self.passes(step)
+            return kept
+        for number in range(step.unequal.start, step.unequal.stop):
+            position, kept = self.ruled_out(number), 0
+            for at in range(count):
+                members[kept] = members[at]
+                kept += members[at] != position
             count = kept
-        step.taken, step.count = 0, <int32_t>count
-        return 0
+        return count
 
     cdef inline bint passes(self, const Step* step) noexcept nogil:
         cdef uint32_t at
@@ -277,7 +325,12 @@ cdef class Cursor:
         return True
 
     cdef inline int32_t vertex(self, int32_t variable) noexcept nogil:
-        return (<int32_t*>self.vertices[variable])[self.values[variable]]
+        return (<Domain>self.domains[variable]).ids[self.values[variable]]
+
+
+cdef inline bint is_simple(const Step* step) noexcept nogil:
+    """Whether the step binds one variable and has no test but inequalities."""
+    return step.variables.stop - step.variables.start == 1 and step.tests.start == step.tests.stop
 
 
 cdef inline int64_t keep_members(

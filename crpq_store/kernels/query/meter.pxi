@@ -18,6 +18,10 @@ cdef extern from "ledger.h" namespace "crpq" nogil:
     void charge_to_nobody()
 
 
+cdef extern from "gil.h" namespace "crpq" nogil:
+    bint keeps_gil
+
+
 # Units of work between two looks at the stop flag: about a millisecond.
 cdef int64_t POLL_INTERVAL = 1 << 18
 
@@ -101,10 +105,13 @@ cdef class Meter:
 
     def run(self, stage):
         """Calls `stage(self)` with this thread's containers charged to the account."""
+        global keeps_gil
+        keeps_gil = self.on_loop
         charge_to(self.ledger)
         try:
             return stage(self)
         finally:
+            keeps_gil = False
             charge_to_nobody()
             self.settle()
 

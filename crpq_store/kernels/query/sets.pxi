@@ -69,11 +69,14 @@ cdef class Sets:
             return number >= 0
         return self.stored[number - self.universe].size
 
+    cdef inline bint is_bitmap(self, int32_t number) noexcept nogil:
+        return number >= self.universe and self.size_of(number) >= self.dense_size
+
     cdef inline int32_t cell(self, int32_t member, int64_t column) noexcept nogil:
         return member if self.width == 1 else self.table[member * self.width + column]
 
     cdef inline bint has(self, int32_t number, int32_t member) noexcept nogil:
-        """Membership, after `sort`."""
+        """Membership. A set that is no bitmap needs `sort` first."""
         if number < self.universe:
             return number == member
         cdef const StoredSet* found = &self.stored[number - self.universe]
