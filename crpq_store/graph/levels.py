@@ -17,7 +17,7 @@ from crpq_store.kernels.index import (
 
 # Each level is this many times the size of all newer ones together. Queries search every level,
 # and an edge is copied about RATIO / 2 times in each, at a few nanoseconds a copy.
-RATIO = 16
+RATIO = 64
 # Copying a level of this size costs less than the rest of a one-edge write.
 SMALLEST_LEVEL = 256
 

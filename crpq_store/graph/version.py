@@ -80,9 +80,6 @@ class Graph:
         found = self.label_names.find(name)
         return found if found is not None and self._label_sizes[found] else None
 
-    def label_size(self, label: int) -> int:
-        return self._label_sizes[label]
-
     def live_vertices(self) -> Ids:
         """The ids of all vertices, in order. The array is shared and read-only."""
         if self._live_vertices is None:
@@ -115,7 +112,7 @@ class Graph:
         """The version with these edges too, in a level of their own until it is `tidied`."""
         if not self.edge_count:
             adopted = Graph(batch.vertices, batch.labels)
-            return adopted._push(build_index(batch.sorted_edges()), removes=False)
+            return adopted._push(Run(build_index(batch.sorted_edges())), removes=False)
         edges = batch.sorted_edges(
             self._vertex_table.intern_all(batch.vertices.view()),
             self._label_table.intern_all(batch.labels.view()),
@@ -168,18 +165,18 @@ class Graph:
     def _live_edges(self) -> Index:
         return net_change(self.levels, backward=False)[0]
 
-    def _select(self, edges: Ids, *, live: bool) -> Index:
+    def _select(self, edges: Ids, *, live: bool) -> Run:
         indexes = [run.forward for level in self.levels for run in level.runs]
-        return build_index(select_edges(edges, indexes, live))
+        return Run(build_index(select_edges(edges, indexes, live)))
 
-    def _push(self, edges: Index, *, removes: bool) -> Graph:
+    def _push(self, run: Run, *, removes: bool) -> Graph:
+        edges = run.forward
         if not edges.edge_count:
             return self
         sign = -1 if removes else 1
         edge_count = self.edge_count + sign * edges.edge_count
         if edge_count > MAX_EDGES:
             raise LimitError("a graph holds at most 2^31 - 1 edges")
-        run = Run(edges)
         graph = self._successor((*self.levels, Level(NO_EDGES, run) if removes else Level(run)))
         graph._degrees = self._degrees.with_ends(edges, run.backward, sign, graph.vertex_names)
         graph._label_sizes = self._label_sizes.with_labels(edges, sign, graph.label_names)

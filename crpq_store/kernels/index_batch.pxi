@@ -246,7 +246,10 @@ cdef class Batch:
         cdef int64_t count = self.count
         if vertex_ids is not None:
             vertex_ids, label_ids = contiguous(vertex_ids, INT32), contiguous(label_ids, INT32)
-            if vertex_ids.size < self.vertices.table.count or label_ids.size < self.labels.table.count:
+            if (
+                vertex_ids.size < self.vertices.table.count
+                or label_ids.size < self.labels.table.count
+            ):
                 raise ValueError("the maps do not cover the batch's names")
             vertices, labels = <int32_t*>address(vertex_ids), <int32_t*>address(label_ids)
         result, scratch = new_edges(count), new_edges(count)

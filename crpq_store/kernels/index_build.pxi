@@ -178,7 +178,7 @@ cdef bint is_stretch(
 
 
 def index_from_columns(starts, keys, values, uint32_t id_limit):
-    """Adopt untrusted columns, in which label i has the edges from `starts[i]`, or raise DataError."""
+    """Adopt untrusted columns, or raise DataError. Label i has the edges from `starts[i]`."""
     starts = contiguous(starts, INT64)
     keys, values = contiguous(keys, INT32), contiguous(values, INT32)
     if keys.shape != values.shape or keys.ndim != 1 or keys.size > ID_LIMIT:
@@ -186,13 +186,13 @@ def index_from_columns(starts, keys, values, uint32_t id_limit):
     if not spans_exactly(starts, keys.size):
         raise DataError("the labels' offsets do not fit the edges")
     cdef const int64_t* bounds = <int64_t*>address(starts)
-    cdef int64_t label, size, labels = starts.size - 1
+    cdef int64_t label, start, size, labels = starts.size - 1
     cdef Draft draft = Draft(labels, keys, values)
     cdef bint sound = True
     cdef PyThreadState* state = release_gil(bounds[labels])
     for label in range(labels):
-        size = bounds[label + 1] - bounds[label]
-        sound &= is_stretch(draft.keys + bounds[label], draft.values + bounds[label], size, id_limit)
+        start, size = bounds[label], bounds[label + 1] - bounds[label]
+        sound &= is_stretch(draft.keys + start, draft.values + start, size, id_limit)
         draft.close_stretch(label, size)
     restore_gil(state)
     if not sound:

@@ -64,7 +64,8 @@ cdef inline Name hashed(const uint8_t* text, int64_t length) noexcept nogil:
     cdef int64_t done = 0
     if length >= 8:
         while length - done > 16:
-            state = fold(read_word(text + done, 8) ^ SEEDS[1], read_word(text + done + 8, 8) ^ state)
+            first, last = read_word(text + done, 8), read_word(text + done + 8, 8)
+            state = fold(first ^ SEEDS[1], last ^ state)
             done += 16
         first = read_word(text + min(done, length - 8), 8)
         last = read_word(text + length - 8, 8)
@@ -80,12 +81,25 @@ cdef inline Name hashed(const uint8_t* text, int64_t length) noexcept nogil:
     return name
 
 
+cdef inline bint is_ascii(const uint8_t* text, int64_t length) noexcept nogil:
+    cdef uint64_t bits = 0
+    cdef int64_t at
+    if length >= 8:
+        bits = read_word(text + length - 8, 8)
+        for at in range(0, length - 8, 8):
+            bits |= read_word(text + at, 8)
+    else:
+        for at in range(length):
+            bits |= text[at]
+    return not bits & 0x8080808080808080ULL
+
+
 cdef bint is_utf8(const uint8_t* text, int64_t length) noexcept nogil:
     """Refuses what Python's decoder refuses: overlong forms and surrogates too."""
     cdef int64_t at = 0, extra, step
     cdef uint32_t point
-    while length - at >= 8 and not read_word(text + at, 8) & 0x8080808080808080ULL:
-        at += 8
+    if is_ascii(text, length):
+        return True
     while at < length:
         point = text[at]
         at += 1
@@ -159,13 +173,15 @@ cdef inline void warm(const Table* table, const Name* names, int64_t count) noex
     cdef int64_t[BLOCK] likely
     cdef int64_t position, hits = 0
     cdef uint64_t slot
+    cdef bint known
     require(count <= BLOCK)
     for position in range(count):
         prefetch(table.slots + (names[position].hash >> table.shift))
     for position in range(count):
         slot = load_slot(table.slots + (names[position].hash >> table.shift))
         likely[hits] = <int64_t><uint32_t>slot - 1
-        hits += (slot >> 32 == names[position].hash) & (<uint64_t>likely[hits] < <uint64_t>table.count)
+        known = <uint64_t>likely[hits] < <uint64_t>table.count
+        hits += known & (slot >> 32 == names[position].hash)
     for position in range(hits):
         prefetch(table.offsets + likely[position])
     for position in range(hits):

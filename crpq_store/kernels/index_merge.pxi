@@ -29,7 +29,7 @@ cdef inline uint32_t label_at(Index index, int64_t position) noexcept nogil:
 
 
 cdef void merge_labels(Index left, Index right, bint subtract, Draft draft) noexcept nogil:
-    cdef int64_t at = 0, other = 0, size
+    cdef int64_t at = 0, other = 0, end, size
     cdef uint32_t label
     cdef Segment first, second
     while at < left.label_count or other < right.label_count:
@@ -41,9 +41,8 @@ cdef void merge_labels(Index left, Index right, bint subtract, Draft draft) noex
         if label_at(right, other) == label:
             second = segment_at(right, other)
             other += 1
-        size = merge_stretches(
-            &first, &second, subtract, draft.keys + draft.edge_count, draft.values + draft.edge_count
-        )
+        end = draft.edge_count
+        size = merge_stretches(&first, &second, subtract, draft.keys + end, draft.values + end)
         if size:
             draft.close_stretch(label, size)
 

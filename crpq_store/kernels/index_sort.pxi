@@ -33,7 +33,9 @@ cdef struct Sorting:
     int64_t count
 
 
-cdef void sort_digit(Sorting* sorting, Field field, uint32_t low, int shift, int bits) noexcept nogil:
+cdef void sort_digit(
+    Sorting* sorting, Field field, uint32_t low, int shift, int bits
+) noexcept nogil:
     cdef uint32_t[1 << DIGIT_BITS] places
     cdef uint32_t digit, total = 0, mask = (1 << bits) - 1
     cdef Edge* edges = sorting.edges

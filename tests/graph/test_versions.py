@@ -83,7 +83,7 @@ def test_small_writes_copy_little_and_leave_few_levels(size):
         graph = graph.add(batch_of([("hub", "l", i % 1000), ("hub", "m", i)]))
         copied += graph.upkeep()
         graph = graph.tidied()
-        assert len(graph.levels) <= 4
+        assert len(graph.levels) <= 3
     assert copied / 2000 < 300
 
 
@@ -99,6 +99,14 @@ def test_churn_gives_back_edges_and_names(padding):
         assert graph.name_bytes + graph.index_bytes < 3 * first.name_bytes + 150_000
     check(graph, set(generation(199)))
     check(first, set(generation(0)))
+
+
+def test_a_large_graph_survives_being_arrays():
+    edges = set(random_edges(random.Random(1), 50_000, vertices=100_000))
+    arrays = Graph.from_edges(edges).to_arrays()
+    assert edges_of(Graph.from_arrays(arrays)) == edges
+    with pytest.raises(DataError, match="UTF-8"):
+        Graph.from_arrays({**arrays, "vertex_text": altered(arrays["vertex_text"], -1, 0xFF)})
 
 
 def altered(array, position, value):

@@ -144,7 +144,7 @@ async def test_small_writes_stay_on_the_loop_and_large_merges_leave_it(monkeypat
         for i in range(300):
             await store.add_edges([(i, "more", j) for j in range(10)])
     assert {on_loop for size, on_loop in merges if size > writer.INLINE_UPKEEP} == {False}
-    assert sum(on_loop for _, on_loop in merges) >= 298
+    assert sum(on_loop for _, on_loop in merges) >= 290
 
 
 @pytest.mark.parametrize("wrap", [iter, slowly])
