@@ -8,6 +8,8 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self, Unpack
 
+import anyio.lowlevel
+
 from crpq_store.errors import StorageError, StoreClosedError
 from crpq_store.executor.runtime import Runtime
 from crpq_store.formats import Progress, ReadKeywords, ReadOptions, write_edges
@@ -77,6 +79,7 @@ class GraphStore(Reader):
         Raises StorageError if the file is damaged, is no store, or has another writer. After an
         error or a cancellation the file is not held, and the call can be repeated.
         """
+        await anyio.lowlevel.checkpoint()
         self._check_not_closed()
         if self._opening or self._source:
             raise StorageError("the store is already open; enter or open it only once")

@@ -58,7 +58,7 @@ def check_file(path: str) -> None:
         raise StorageError(f"{path} is a folder or a device; name a file, such as graph{SUFFIX}")
     if status.st_size < _MAGIC_BYTES:
         raise StorageError(
-            f"{path} is empty, so it is truncated or never was a store file. "
+            f"{path} holds only {status.st_size} bytes, so it is truncated or is no store file. "
             "Restore it from a backup, or delete it to start a new store"
         )
     try:

@@ -77,6 +77,9 @@ def _read_once(path: str, check: Callable[[], None], known: Stored | None) -> St
             with suppress(DataError):
                 record = read_log(connection, known.summary, summary)
                 return Stored(replay(known.graph, record), summary)
+        # Checksums cover what is read. This covers what SQLite relies on only when it writes.
+        if connection.execute("PRAGMA quick_check(1)").fetchall() != [("ok",)]:
+            raise DataError("its pages are inconsistent")
         arrays = read_checkpoint(connection, summary, check)
         record = read_log(connection, Summary(summary.checkpoint, summary.arrays), summary)
     return Stored(replay(Graph.from_arrays(arrays), record), summary)

@@ -36,6 +36,7 @@ class StoreFile:
     def __init__(self, path: str, summary: Summary, cleanup: ExitStack) -> None:
         self._path = path
         self._summary = summary
+        self._closed = False
         self._identity = os.stat(path)
         self._database = Database(path, "mode=rw", _PRAGMAS)
         cleanup.callback(self._database.close)
@@ -73,14 +74,24 @@ class StoreFile:
                 _shrink_wal(connection)
 
     def close(self) -> None:
-        with explained("close", self._path):
-            self._cleanup.close()
+        """Leaves every commit in the file itself, so that a copy of it alone is whole."""
+        if self._closed:
+            return
+        self._closed = True
+        # If this fails, the write-ahead log stays, and the next writer finishes the job.
+        with self._cleanup, suppress(sqlite3.Error, OSError):
+            if self._is_in_place():
+                with self._database.use() as connection:
+                    # Closing does the same, but only if no reader is connected just then.
+                    connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+
+    def _is_in_place(self) -> bool:
+        return os.path.samestat(os.stat(self._path), self._identity)
 
     def _check_undisturbed(self, connection: sqlite3.Connection) -> None:
         """The lock is advisory, and a write to a deleted file would be lost without a word."""
         with suppress(FileNotFoundError, DataError):
-            in_place = os.path.samestat(os.stat(self._path), self._identity)
-            if in_place and read_summary(connection) == self._summary:
+            if self._is_in_place() and read_summary(connection) == self._summary:
                 return
         raise StorageError(
             f"{self._path} was moved, deleted or changed by something else, so nothing was "

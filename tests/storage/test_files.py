@@ -1,6 +1,8 @@
 """What a store file holds: its format, its size and its backups."""
 
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import anyio
@@ -66,6 +68,15 @@ async def test_the_files_stay_in_proportion_to_the_graph(path):
             assert size() < 3_000_000
     assert size() < 200_000
     assert await saved(path) == set(chain(50, "l149"))
+
+
+async def test_a_closed_file_is_whole_even_if_a_reader_was_connected(path):
+    store = await GraphStore(path).open()
+    await store.add_edges([A])
+    with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as reader:
+        reader.execute("SELECT * FROM summary").fetchall()
+        await store.aclose()
+    assert await saved(shutil.copy(path, path.with_name("copy"))) == {A}
 
 
 async def test_a_backup_is_one_version_of_a_live_store(store, tmp_path):
