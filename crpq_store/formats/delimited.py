@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from crpq_store.errors import DataError
 from crpq_store.formats.decoding import NOT_UTF8, count_lines
 from crpq_store.formats.dialect import SEPARATOR_NAMES, Row, find_separator, split_rows
 from crpq_store.formats.layout import SAMPLE_ROWS, Layout, find_layout
@@ -47,10 +46,7 @@ def read_delimited(chunks: Iterator[bytes], named: str | None, sink: Sink) -> No
         separator = separator or excel[1].decode()
         head = head[excel.end() :]
     sample, final = _sample(head, whole)
-    try:
-        separator = separator or find_separator(sample, final, named, options)
-    except DataError as error:
-        raise sink.error(error.cause, 1) from None
+    separator = separator or find_separator(sample, final, named, sink)
     rows = _mark_comments(split_rows(sample, final, separator, options.quotes, SAMPLE_ROWS), sample)
     layout = find_layout(rows, sink)
     start = _first_edge(head, rows, layout.header, separator)

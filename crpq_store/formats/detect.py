@@ -65,6 +65,11 @@ def is_parquet(head: bytes) -> bool:
 
 def refuse_foreign(source: Source, encoding: str | None) -> None:
     """Raise `DataError` for a file that is known to hold something other than edges as text."""
+    extension, compression = split_extension(source.name)
+    if source.is_whole_file and not source.head and (compression or extension == ".parquet"):
+        raise DataError(
+            "the file is truncated to nothing; download or copy it again", source.name, 1
+        )
     for start, what in _FOREIGN:
         if start.match(source.head):
             raise DataError(f"this is {what}", source.name)

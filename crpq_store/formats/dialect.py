@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import Counter
 from typing import NamedTuple
 
-from crpq_store.errors import DataError
 from crpq_store.formats.options import BLANKS, ReadOptions, option
 from crpq_store.formats.roles import is_header
+from crpq_store.formats.sink import Sink
 from crpq_store.kernels.scan import Splitter
 
 SEPARATOR_NAMES = {"\t": "tab", ",": "comma", ";": "semicolon", "|": "bar", BLANKS: "space"}
@@ -43,11 +43,12 @@ def split_rows(data: bytes, final: bool, separator: str, quotes: bool, limit: in
     return [Row(*row) for row in Splitter(separator, quotes).rows(data, final, limit)]
 
 
-def find_separator(data: bytes, final: bool, named: str | None, options: ReadOptions) -> str:
+def find_separator(data: bytes, final: bool, named: str | None, sink: Sink) -> str:
     """The separator of text that starts with `data`, in a file whose extension says `named`.
 
-    Raises `DataError`, with no place, if two separators fit equally well.
+    Raises `DataError` if two separators fit equally well.
     """
+    options = sink.options
     if options.input_format in ("tsv", "edgelist"):
         return "\t" if options.input_format == "tsv" else BLANKS
     fits = [_fit(data, final, separator, options) for separator in SEPARATOR_NAMES]
@@ -60,6 +61,11 @@ def find_separator(data: bytes, final: bool, named: str | None, options: ReadOpt
     if not splitting and usual and usual.width >= needed:
         return usual.separator
     if _is_edge_list(blanks, tab, splitting, needed) and not (splitting and usual is tab):
+        if 0 < tab.share < 1:
+            sink.note(
+                "tabs do not separate all fields, so spaces were taken to separate them too; "
+                f"if names hold spaces, use {option('delimiter', 'tab')}"
+            )
         return BLANKS
     if not splitting:
         return max([usual or tab, *fits], key=lambda fit: fit.share).separator
@@ -70,7 +76,7 @@ def find_separator(data: bytes, final: bool, named: str | None, options: ReadOpt
     tied = [fit for fit in tied if fit is not tab] or tied
     if len(tied) > 1 and not (options.input_format == "csv" and tied[0].separator == ","):
         one, other = (SEPARATOR_NAMES[fit.separator] for fit in tied[:2])
-        raise DataError(
+        raise sink.error(
             f"both {one} and {other} could separate the fields; "
             f"say which, as in {option('delimiter', other)}"
         )

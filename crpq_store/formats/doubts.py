@@ -7,7 +7,8 @@ ordinary graph can show them too. Both name the option that settles the matter.
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 
 from crpq_store.errors import DataError
 from crpq_store.formats.options import option
@@ -39,6 +40,11 @@ def _stem(name: str) -> str:
     return re.sub(r"\d+", "0", name[:100])
 
 
+def _shape(name: str) -> str:
+    """A name's pattern of capitals, small letters, digits and punctuation."""
+    return re.sub(r"[A-Z]+", "A", re.sub(r"[^\W\dA-Z_]+", "a", _stem(name)))
+
+
 def _is_heading(cell: str) -> bool:
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", cell[:100])
     return role_of(cell, certain=True) is not None or any(
@@ -68,17 +74,16 @@ def doubt_header(first: Cells, others: Sequence[Cells]) -> str | None:
     )
     if strange_ends and any(firm):
         raise DataError(complaint + SETTLE_HEADER)
-    if strange_ends and ((headings == 2 and _is_heading(first[0])) or _stands_alone(others)):
+    wordy = all(re.fullmatch(r"[^\W\d]+( [^\W\d]+)*", cell[:100]) for cell in first)
+    half_named = headings == 2 and _is_heading(first[0])
+    if strange_ends and (half_named or (wordy and _stands_alone(others))):
         return complaint.replace("looks like", "was read as an edge but may be") + SETTLE_HEADER
     return None
 
 
 def _stands_alone(others: Sequence[Cells]) -> bool:
     """Whether every other row, unlike the first, shares a name with some row."""
-    counts: dict[str, int] = {}
-    for row in others:
-        for cell in set(row):
-            counts[cell] = counts.get(cell, 0) + 1
+    counts = Counter(cell for row in others for cell in set(row))
     labels_recur = len(others[0]) == 2 or len({row[1] for row in others}) <= len(others) / 2
     return (
         len(others) >= 3
@@ -96,15 +101,28 @@ def doubt_order(rows: Sequence[Cells]) -> str | None:
         raise DataError(_not_labels(middle, "last"))
     if _holds_vertices(middle, last, first, 3):
         raise DataError(_not_labels(middle, "first"))
-    # In a bipartite graph no name is on both sides, and only the variety of a column tells.
-    for few, other, place in ((last, first, "last"), (first, last, "first")):
-        recurs = len(middle) < len(rows) or len(rows) > 200
-        if len(other) > 1 and len(middle) > 2 * len(few) and recurs and not few & other:
-            if len(middle) >= max(20, 5 * len(few)) and place == "last":
-                raise DataError(_not_labels(middle, place))
-            if place == "last" or len(middle) >= 100 * len(few):
-                return _not_labels(middle, place)
+    # In a bipartite graph or a scattered sample no name is on both sides. Then variety tells, but
+    # only if the middle column also looks more like the first than the last does: a file sorted by
+    # target starts with few targets too.
+    if len(middle) <= len(last) or len(first) == 1 or last & first:
+        return None
+    if _likeness(middle, first, _stem) > 0.5 and _likeness(last, first, _stem) == 0:
+        raise DataError(_not_labels(middle, "last"))
+    # Edges into a hub, labelled r1, r2 and so on, are an ordinary small graph.
+    serial = len(middle) == len(rows) <= 200 and len(set(map(_stem, middle))) == 1
+    if not serial and len(middle) > 2 * len(last):
+        shapes = _likeness(middle, first, _shape) - _likeness(last, first, _shape)
+        if shapes > 0.3 and len(middle) >= max(20, 5 * len(last)):
+            raise DataError(_not_labels(middle, "last"))
+        if shapes > 0.3 or (shapes >= 0 and len(middle) >= 200 * len(last)):
+            return _not_labels(middle, "last")
     return None
+
+
+def _likeness(names: set[str], others: set[str], form: Callable[[str], str]) -> float:
+    """The share of `names` that have the form of one of the `others`."""
+    forms = set(map(form, others))
+    return sum(form(name) in forms for name in names) / len(names)
 
 
 def _holds_vertices(middle: set[str], ends: set[str], rival: set[str], least: int) -> bool:

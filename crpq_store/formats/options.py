@@ -37,7 +37,7 @@ _TYPES: dict[str, type] = {
 _TYPE_NAMES = {Sequence: "a string or a list", bool: "True or False", str: "a string"}
 
 #: Called on the reading thread with the amount read and the total, if that is known. Amounts are
-#: bytes of the file as it is stored, or rows for Parquet and tables.
+#: bytes of the file as it is stored, or rows of a table or NetworkX graph.
 Progress = Callable[[int, int | None], None]
 #: Raises to abandon the work.
 Check = Callable[[], None]

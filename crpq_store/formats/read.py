@@ -40,17 +40,17 @@ def read_edges(
         return sink.finish()
     with open_file(source) as (file, name):
         sink = Sink(name, options, check)
-        _read_file(file, Source(file, name, progress, check), sink, progress)
+        _read_file(file, Source(file, name, progress, check), sink)
         return sink.finish()
 
 
-def _read_file(file: IO[bytes], source: Source, sink: Sink, progress: Progress | None) -> None:
+def _read_file(file: IO[bytes], source: Source, sink: Sink) -> None:
     options = sink.options
     form = options.input_format
     named = EXTENSIONS.get(split_extension(source.name)[0])
     if form == "parquet" or (form is None and is_parquet(source.head)):
         if source.is_whole_file:
-            read_parquet(file, sink, progress)
+            read_parquet(file, sink, source.report_share)
             return
         # Parquet is read from its end, which a pipe or an archive reaches last.
         with tempfile.TemporaryFile() as copy:

@@ -78,6 +78,12 @@ class _Stored(io.RawIOBase):
             self._notify(finished=True)
         return bytes(data)
 
+    def report_share(self, done: int, total: int | None) -> None:
+        """Report progress through the file on behalf of a reader that seeks in it."""
+        if self._total and total:
+            self._done = max(self._done, self._total * done // total)
+            self._notify(finished=done == total)
+
     def _notify(self, *, finished: bool) -> None:
         try:
             self._check()
@@ -111,6 +117,7 @@ class Source:
         self._stored = _Stored(file, progress, check)
         #: Whether the file can be read again, in any order, to get the same bytes.
         self.is_whole_file = self._stored.from_start
+        self.report_share = self._stored.report_share
         self._read: Any = self._stored.read
         self._damage: str | None = None
         self.head = self._fill(HEAD_BYTES)

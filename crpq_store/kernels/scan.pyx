@@ -228,11 +228,18 @@ cdef class Splitter:
             at += 1
         return at
 
+    cdef inline int64_t past_mark(self, int64_t at) noexcept nogil:
+        # Files joined end to end carry their byte-order marks along.
+        if self.text[at] == 0xEF and self.text[at + 1] == 0xBB and self.text[at + 2] == 0xBF:
+            return at + 3
+        return at
+
     cdef inline int64_t next_stop(self, int64_t at, uint8_t one, uint8_t other) noexcept nogil:
         cdef uint64_t word, found
         while at + 8 <= self.size:
             word = load_word(self.text + at)
-            found = matches(word, one) | matches(word, other) | matches(word, LF) | matches(word, CR)
+            found = matches(word, one) | matches(word, other)
+            found |= matches(word, LF) | matches(word, CR)
             if found:
                 return at + first_match(found)
             at += 8
@@ -261,7 +268,7 @@ cdef class Splitter:
         cdef int64_t after
         cdef const uint8_t* found
         while True:
-            found = <const uint8_t*>memchr(self.text + at, QUOTE, reach - at) if at < reach else NULL
+            found = <const uint8_t*>memchr(self.text + at, QUOTE, max(reach - at, 0))
             if found == NULL:
                 if reach < self.size:
                     self.open_quote = True
@@ -306,9 +313,7 @@ cdef class Splitter:
         self.row_line = self.line
         if self.at == self.size:
             return NEEDS_MORE
-        # Files joined end to end carry their byte-order marks along.
-        if self.text[self.at] == 0xEF and self.text[self.at + 1] == 0xBB:
-            self.at += 3 if self.text[self.at + 2] == 0xBF else 0
+        self.at = self.past_mark(self.at)
         cdef int64_t first = self.past_padding(self.at)
         if self.by_blanks or is_break(self.text[first]) or first == self.size:
             self.at = first
@@ -351,17 +356,15 @@ cdef class Splitter:
         return False
 
     cdef inline bint holds_data(
-        self, int64_t needed, int64_t width, const char* header, int64_t header_size
+        self, int64_t needed, int64_t width, const char* header, int64_t length
     ) noexcept nogil:
         cdef bint shaped = needed <= self.filled and (width == 0 or self.filled <= width)
-        cdef int64_t start = self.row_start
+        cdef int64_t start = self.past_mark(self.row_start)
         if self.filled == 0:
             return False
         if self.comment:
             return self.note(HASH_COMMENT, 0) if shaped and not self.by_blanks else False
-        if self.row_end - start == header_size + 3 and self.fields[0].start >= start + 3:
-            start += 3 if self.text[start] == 0xEF else 0
-        if self.row_end - start == header_size and memcmp(self.text + start, header, header_size) == 0:
+        if self.row_end - start == length and not memcmp(self.text + start, header, length):
             return self.note(HEADER_AGAIN, 0)
         if self.text[self.past_padding(start)] == HASH:
             if not shaped:

@@ -34,6 +34,7 @@ ORDINARY = {
     "numbered like a header": rows_of("node1 link node2; node3 road node4"),
     "all numbers": [(str(i % 40), str(i % 3), str(i * 7 % 41)) for i in range(200)],
     "prices": rows_of("tea price 3.5; cake price 4.0; pie weight 0.5"),
+    "sorted by target": [(f"A{i % 60}", f"line{i % 45}", "B1") for i in range(500)],
     "instances": [(f"x{i}", "type", "AB"[i % 2]) for i in range(100)],
 }
 
@@ -116,6 +117,7 @@ def test_a_first_row_unlike_all_others_draws_a_remark(files):
         (rows_of("ann bo knows; bo cy likes; cy ann owns"), "1,3,2"),
         ([(f"user{i % 50}", f"film{i % 70}", "saw") for i in range(300)], "1,3,2"),
         ([(str(i), str(i + 1), str(i % 2)) for i in range(30)], "1,3,2"),
+        (rows_of("Q1 Q2 P31; Q3 Q4 P31"), "1,3,2"),
         ([(label, s, t) for s, label, t in chain(10)], "2,1,3"),
     ],
 )

@@ -155,9 +155,15 @@ def test_edge_lists_with_one_label(files, text):
     assert "--label" in files.refused(text).cause
 
 
-@pytest.mark.parametrize("text", ["a knows b\nb  knows\tc\n", "a\t\tknows\tb\nb\t\tknows\tc\n"])
+@pytest.mark.parametrize("text", ["a knows b\nb  knows \t c\n", "a\t\tknows\tb\nb\t\tknows\tc\n"])
 def test_an_edge_list_aligned_by_hand(files, text):
-    assert files.clean(text) == {("a", "knows", "b"), ("b", "knows", "c")}
+    assert files.noted(text)[0] == {("a", "knows", "b"), ("b", "knows", "c")}
+
+
+def test_a_row_with_spaces_for_tabs_is_never_decided_silently(files):
+    text = "a\tknows\tb\nnot an edge\n"
+    assert "--delimiter tab" in files.noted(text)[1]
+    assert files.refused(text, "edges.tsv").line == 2
 
 
 def test_a_row_that_starts_with_a_hash_is_never_decided_silently(files):

@@ -36,6 +36,8 @@ def test_compression_is_known_by_content(files, extension):
 @pytest.mark.parametrize("extension", COMPRESSORS)
 def test_a_truncated_archive_is_refused_even_when_skipping(files, extension):
     whole = COMPRESSORS[extension](LARGE)
+    assert "truncated" in files.refused(b"", f"a.tsv.{extension}").cause
+    assert files.noted(COMPRESSORS[extension](b""), f"a.tsv.{extension}")[0] == set()
     for size in (12, len(whole) * 3 // 4, len(whole) - 3):
         error = files.refused(whole[:size], skip_bad_rows=True)
         assert "truncated" in error.cause

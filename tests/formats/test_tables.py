@@ -80,6 +80,16 @@ def test_other_types_are_refused_by_column(files, values):
     assert "the column 'target' has the type" in error.cause
 
 
+def test_progress_counts_bytes_of_parquet_and_rows_of_tables(files):
+    columns = columns_of(chain(20_000))
+    path = files.write(parquet(columns))
+    for source, total in [(path, path.stat().st_size), (pa.table(columns), 20_000)]:
+        calls = {}
+        read_edges(source, ReadOptions(), progress=calls.__setitem__)
+        assert list(calls) == sorted(calls)
+        assert len(calls) > 1 and max(calls) == total and set(calls.values()) == {total}
+
+
 def test_damaged_parquet_is_refused(files):
     content = parquet(columns_of(chain(500)), write_page_checksum=True)
     assert "truncated" in files.refused(content[:-20]).cause
