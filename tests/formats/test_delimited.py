@@ -143,7 +143,7 @@ def test_two_plausible_delimiters_are_not_chosen_between(files):
         "1 2\n2 3\n",
         "# Directed graph\n# Nodes: 3 Edges: 2\n# FromNodeId\tToNodeId\n1\t2\n2\t3\n",
         "% sym unweighted\n% 2 3 3\n1 2\n2 3\n",
-        "  1   2  # first\n#9 9\n2\t3\n",
+        "  1   2  # first\n#9 9\n2 3\n",
         "1 2 0.5\n2 3 1.5\n",
         "1 2 {}\n2 3 {'weight': 3, 'colour': 'red'}\n",
         "Source,Target,Weight\n1,2,5\n2,3,5\n",
