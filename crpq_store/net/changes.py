@@ -1,16 +1,16 @@
-"""The client's writes: checked here, and committed whole however many messages they take."""
+"""The client's writes: committed whole however many messages they take."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from itertools import count
-from types import TracebackType
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 from anyio.lowlevel import checkpoint
 
-from crpq_store.errors import CrpqError, LimitError, StorageError, StoreClosedError
-from crpq_store.graph import Batch
+from crpq_store.errors import CrpqError, LimitError, StorageError
+from crpq_store.graph import Batch, Change
 from crpq_store.net.answers import malformed
 from crpq_store.net.encoder import (
     ENVELOPE_BYTES,
@@ -25,24 +25,31 @@ from crpq_store.net.limits import oversized_write
 from crpq_store.net.link import Link
 from crpq_store.net.protocol import NotPermittedError
 from crpq_store.results import Result, Row
-from crpq_store.writing.intake import Edges, collect
+from crpq_store.writing.threads import Check
 
 # The most that ["remove", [...]] takes around its edges.
 _CHANGE_BYTES = 16
-_CHANGES_PER_TURN = 512
 
 
-class Change(NamedTuple):
-    action: str
-    pages: list[Page]
-    size: int
-
-
-class _Part(NamedTuple):
+@dataclass(slots=True)
+class _Part:
     """The changes of one message, and for each the position of the change it is a piece of."""
 
-    changes: Packed
-    owners: list[int]
+    pieces: list[bytes] = field(default_factory=list)
+    owners: list[int] = field(default_factory=list)
+    size: int = 0
+
+    def add(self, position: int, head: bytes, pages: list[Page]) -> None:
+        """Add a change whose pages are already counted in `size`. An empty one is left out."""
+        if pages:
+            self.pieces += [head, *join_pages(pages).pieces]
+            self.owners.append(position)
+            self.size += _CHANGE_BYTES
+
+    def after(self, *arguments: int) -> Packed:
+        """A request's arguments, with these changes last."""
+        head = pack([*arguments, None])[:-1]
+        return Packed([head, array_header(len(self.owners)), *self.pieces])
 
 
 class Writer:
@@ -51,33 +58,13 @@ class Writer:
         self._room = link.limits.max_message_bytes - ENVELOPE_BYTES
         self._writes = count(1)
 
-    async def prepare(self, action: str, edges: Edges, taken: int = 0) -> Change:
-        """Check and pack the edges, for a write that already holds `taken` bytes."""
-        limits = self._link.limits
-        pager = Pager(_spell(await collect(edges, self._link.check_open)))
-        pages: list[Page] = []
-        size = _CHANGE_BYTES
-        while not pager.done:
-            if pages:
-                await checkpoint()
-            pages.append(page := pager.page(self._room - _CHANGE_BYTES))
-            if not page.rows:
-                raise LimitError(
-                    f"an edge of {pager.next_size:,} bytes does not fit the server's messages of "
-                    f"{limits.max_message_bytes:,} (max_message_bytes); nothing was written"
-                )
-            size += len(page.data)
-            if taken + size > max(limits.max_write_bytes, self._room):
-                raise oversized_write(limits)
-        return Change(action, pages, size)
-
-    async def commit(self, changes: Sequence[Change]) -> list[int]:
+    async def commit(self, changes: list[Change], check_open: Check) -> list[int]:
         """Apply all the changes or none, and give the number of edges that each changed."""
+        check_open()
         parts = await self._split(changes)
         try:
             if len(parts) == 1:
-                arguments = Packed([array_header(1), *parts[0].changes.pieces])
-                numbers = await self._link.call("commit", arguments, writes=True)
+                numbers = await self._link.call("commit", parts[0].after(), writes=True)
             else:
                 numbers = await self._commit_staged(parts)
         except NotPermittedError as error:
@@ -96,9 +83,8 @@ class Writer:
         write = next(self._writes)
         try:
             for part in parts:
-                arguments = Packed([array_header(2), pack(write), *part.changes.pieces])
                 try:
-                    await self._link.call("stage", arguments)
+                    await self._link.call("stage", part.after(write))
                 except CrpqError as error:
                     if self._link.is_open:
                         raise
@@ -108,87 +94,38 @@ class Writer:
             self._link.notify("discard", write)
             raise
 
-    async def _split(self, changes: Sequence[Change]) -> list[_Part]:
-        """Cut between pages wherever a message is full. Adding in pieces adds the same edges."""
-        parts: list[_Part] = []
-        pieces: list[bytes] = []
-        owners: list[int] = []
-        room = self._room
+    async def _split(self, changes: list[Change]) -> list[_Part]:
+        """Cut wherever a message is full. Adding edges in pieces adds the same edges."""
+        limits = self._link.limits
+        parts = [_Part()]
+        size = 0
         for position, change in enumerate(changes):
-            if (position + 1) % _CHANGES_PER_TURN == 0:
-                await checkpoint()
-            pages = change.pages
-            while True:
-                fitting, room = _fit(pages, room - _CHANGE_BYTES)
-                if fitting or (not pages and room >= 0):
-                    head = pack([change.action, None])[:-1]
-                    pieces += [head, *join_pages(pages[:fitting]).pieces]
-                    owners.append(position)
-                    pages = pages[fitting:]
-                    if not pages:
-                        break
-                parts.append(_Part(Packed([array_header(len(owners)), *pieces]), owners))
-                pieces, owners, room = [], [], self._room
-        return [*parts, _Part(Packed([array_header(len(owners)), *pieces]), owners)]
-
-
-class RemoteTransaction:
-    """Changes that wait in this process until the block ends, and then are applied as one."""
-
-    def __init__(self, writer: Writer) -> None:
-        #: After the commit, the number of edges that each call changed.
-        self.changed: list[int] = []
-        self._writer = writer
-        self._changes: list[Change] = []
-        self._size = 0
-        self._open = False
-
-    async def __aenter__(self) -> Self:
-        if self._open:
-            raise StoreClosedError("this transaction is in use; start another with transaction()")
-        self._open = True
-        return self
-
-    async def __aexit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        changes, self._changes, self._size, self._open = self._changes, [], 0, False
-        if kind is None:
-            self.changed = await self._writer.commit(changes)
-
-    async def add_edges(self, edges: Edges) -> None:
-        """Queue edges to add. Raises DataError or LimitError; then, as when cancelled, none are."""
-        await self._queue("add", edges)
-
-    async def remove_edges(self, edges: Edges) -> None:
-        """Queue edges to remove. Errors and cancellation are as for `add_edges`."""
-        await self._queue("remove", edges)
-
-    async def _queue(self, action: str, edges: Edges) -> None:
-        self._check_open()
-        change = await self._writer.prepare(action, edges, self._size)
-        await checkpoint()
-        self._check_open()
-        self._changes.append(change)
-        self._size += change.size
-
-    def _check_open(self) -> None:
-        if not self._open:
-            raise StoreClosedError(
-                "the transaction is not open; use it inside its `async with` block"
-            )
-
-
-def _fit(pages: list[Page], room: int) -> tuple[int, int]:
-    """How many of the first pages fit `room`, and the room that they leave."""
-    for fitting, page in enumerate(pages):
-        if len(page.data) > room:
-            return fitting, room
-        room -= len(page.data)
-    return len(pages), room
+            if not len(change.batch):
+                continue
+            head = pack(["remove" if change.removes else "add", None])[:-1]
+            pager = Pager(_spell(change.batch))
+            pages: list[Page] = []
+            while not pager.done:
+                if size:
+                    await checkpoint()
+                page = pager.page(self._room - parts[-1].size - _CHANGE_BYTES)
+                if page.rows:
+                    pages.append(page)
+                    parts[-1].size += len(page.data)
+                    size += len(page.data)
+                elif parts[-1].size:
+                    parts[-1].add(position, head, pages)
+                    parts.append(_Part())
+                    pages = []
+                else:
+                    raise LimitError(
+                        f"an edge of {pager.next_size:,} bytes does not fit the server's messages "
+                        f"of {limits.max_message_bytes:,} (max_message_bytes); nothing was written"
+                    )
+                if len(parts) > 1 and size > limits.max_write_bytes:
+                    raise oversized_write(limits)
+            parts[-1].add(position, head, pages)
+        return parts
 
 
 def _spell(batch: Batch) -> Iterator[Row]:

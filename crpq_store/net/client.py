@@ -14,18 +14,20 @@ import anyio
 from crpq_store.arguments import check_timeout, check_walk
 from crpq_store.errors import LimitError, ProtocolError, QueryError
 from crpq_store.executor.resources import usable_memory
+from crpq_store.graph import Change
 from crpq_store.net.address import parse_address
 from crpq_store.net.answers import AnswerBuilder, malformed
 from crpq_store.net.asking import Question, diagnosed
 from crpq_store.net.background import running
-from crpq_store.net.changes import RemoteTransaction, Writer
+from crpq_store.net.changes import Writer
 from crpq_store.net.dial import dial, greet
 from crpq_store.net.link import Link
 from crpq_store.net.tokens import check_token
 from crpq_store.planner import Plan
 from crpq_store.results import Result, RowStream, Stats
 from crpq_store.syntax import parse_path
-from crpq_store.writing.intake import Edges
+from crpq_store.writing.intake import Edges, collect
+from crpq_store.writing.transaction import Transaction
 
 # A stream's first fetch is small, so that its first rows come soon; then each doubles.
 _FIRST_FETCH_ROWS = 64
@@ -213,16 +215,20 @@ class RemoteStore:
         its `max_write_bytes`. After a cancellation, or an error that calls the outcome unknown,
         the write may still take effect; repeating it is harmless.
         """
-        return (await self._writer.commit([await self._writer.prepare("add", edges)]))[0]
+        return await self._write(edges, removes=False)
 
     async def remove_edges(self, edges: Edges) -> int:
         """Remove edges, and return how many there were. Otherwise like `add_edges`."""
-        return (await self._writer.commit([await self._writer.prepare("remove", edges)]))[0]
+        return await self._write(edges, removes=True)
 
-    def transaction(self) -> RemoteTransaction:
+    def transaction(self) -> Transaction:
         """Use as `async with remote.transaction() as tx`. It commits as `add_edges` does."""
-        self._link.check_open()
-        return RemoteTransaction(self._writer)
+        return Transaction(self._writer, self._link.check_open)
+
+    async def _write(self, edges: Edges, *, removes: bool) -> int:
+        check_open = self._link.check_open
+        change = Change(await collect(edges, check_open), removes)
+        return (await self._writer.commit([change], check_open))[0]
 
 
 class _Cursor:

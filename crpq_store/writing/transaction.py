@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from types import TracebackType
-from typing import Self
+from typing import Protocol, Self
 
 import anyio.lowlevel
 
@@ -11,7 +11,12 @@ from crpq_store.errors import StoreClosedError
 from crpq_store.graph import Change
 from crpq_store.writing.intake import Edges, collect
 from crpq_store.writing.threads import Check
-from crpq_store.writing.writer import Writer
+
+
+class Committer(Protocol):
+    """The writer of a local store, or of a connection to a server."""
+
+    async def commit(self, changes: list[Change], check_open: Check) -> list[int]: ...
 
 
 class Transaction:
@@ -21,7 +26,7 @@ class Transaction:
     of edges that each call changed.
     """
 
-    def __init__(self, writer: Writer, check_open: Check) -> None:
+    def __init__(self, writer: Committer, check_open: Check) -> None:
         self.changed: list[int] = []
         self._writer = writer
         self._check_store = check_open

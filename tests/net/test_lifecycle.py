@@ -1,6 +1,7 @@
 """Cancellation, lost connections and shutdown."""
 
 import asyncio
+import random
 from contextlib import asynccontextmanager
 
 import anyio
@@ -204,6 +205,25 @@ async def test_what_passes_a_limit_is_refused_before_it_is_sent():
             await remote.query(KNOWN, {"who": list(range(5000))})
         assert (await store.stats()).edges == 3
         assert await remote.add_edges(chain(1000)) == 1000
+
+
+async def test_a_transaction_cut_into_messages_counts_as_if_it_were_whole():
+    chance, edges, expected = random.Random(7), set(), []
+    async with connected([], limits={"max_message_bytes": 1024}) as (store, remote):
+        async with remote.transaction() as transaction:
+            for _ in range(150):
+                lengths = chance.choices(range(1, 880), k=chance.choice([0, 1, 1, 9]))
+                batch = [("s", "l", "t" * (length // 20 * 20 + 1)) for length in lengths]
+                before = len(edges)
+                if chance.random() < 0.6:
+                    await transaction.add_edges(batch)
+                    edges.update(batch)
+                else:
+                    await transaction.remove_edges(batch)
+                    edges.difference_update(batch)
+                expected.append(abs(len(edges) - before))
+        assert transaction.changed == expected
+        assert set(await store.query("Q(T) :- l(_, T)")) == {edge[2:] for edge in edges}
 
 
 async def test_an_answer_past_the_clients_memory_limit_is_stopped():
