@@ -15,13 +15,16 @@ from crpq_store import GraphStore
 
 T = TypeVar("T")
 
+_SLOW = 1.0
+_MOST_RUNS = 200
+
 _notes = count()
 
 
 class Stopwatch:
     """Repeat until enough is known: `while watch.wants_more(): with watch: ...`.
 
-    The first run warms up. It counts only if it was so slow that there is no other.
+    The first run warms up. It counts only if it takes a second or more and so is the only one.
     """
 
     def __init__(self, seconds: float = 0.3) -> None:
@@ -36,7 +39,9 @@ class Stopwatch:
 
     def wants_more(self) -> bool:
         runs, spent = len(self._runs), sum(self._runs)
-        return runs < 200 and spent < self._budget * (4 if runs < 4 else 1)
+        if runs < 2:
+            return spent < max(_SLOW, 4 * self._budget)
+        return runs < _MOST_RUNS and spent < self._budget * (4 if runs < 4 else 1)
 
     @property
     def median(self) -> float:

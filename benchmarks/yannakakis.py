@@ -58,6 +58,8 @@ async def evaluate_in_full(
 
 
 def _join_tree(rule: RulePlan, relations: list[Table], vertices: int) -> Table | None:
+    if len(relations) == 1 and relations[0].keys() == set(rule.head):
+        return relations[0]
     graph = QueryGraph(len(rule.variables), rule.atoms)
     # (child, atom, parent), children first.
     edges = [
@@ -65,13 +67,20 @@ def _join_tree(rule: RulePlan, relations: list[Table], vertices: int) -> Table |
         for child, entry in graph.leaves_first(rule.head)
         if entry is not None
     ]
+    # Only the branches that lead to the head are joined; the others just filter.
+    needed = set(rule.head)
+    for child, _, parent in edges:
+        if child in needed:
+            needed.add(parent)
+    joins = [edge for edge in edges if edge[0] in needed]
+    alone = set(rule.head).difference(*((child, parent) for child, _, parent in joins))
     domains: dict[int, np.ndarray] = {}
 
     def semijoin(atom: int, given: int, narrowed: int) -> None:
         table = relations[atom]
-        if given in domains and given in table:
-            relations[atom] = table = _take(table, np.flatnonzero(domains[given][table[given]]))
-        if narrowed in table:
+        if given in domains and not (fits := domains[given][table[given]]).all():
+            relations[atom] = table = _take(table, np.flatnonzero(fits))
+        if narrowed in alone or len(graph.exits[narrowed]) > 1:
             present = np.zeros(vertices, bool)
             present[table[narrowed]] = True
             domains[narrowed] = present & domains[narrowed] if narrowed in domains else present
@@ -80,24 +89,18 @@ def _join_tree(rule: RulePlan, relations: list[Table], vertices: int) -> Table |
         semijoin(atom, child, parent)
     if not all(domain.any() for domain in domains.values()) or not all(map(_length, relations)):
         return None
-    # Only the branches that lead to the head are left to reduce and join.
-    needed = set(rule.head)
-    for child, _, parent in edges:
-        if child in needed:
-            needed.add(parent)
-    edges = [edge for edge in edges if edge[0] in needed]
-    for child, atom, parent in reversed(edges):
+    for child, atom, parent in reversed(joins):
         semijoin(atom, parent, child)
 
     below: dict[int, Table] = {}
-    for child, atom, parent in edges:
+    for child, atom, parent in joins:
         table = (
             _join(relations[atom], below.pop(child), child) if child in below else relations[atom]
         )
         if child not in rule.head:
             table = _distinct({v: ids for v, ids in table.items() if v != child}, vertices)
         below[parent] = _join(below[parent], table, parent) if parent in below else table
-    for root in set(rule.head).difference(*below.values()):
+    for root in alone:
         below[root] = {root: np.flatnonzero(domains[root]).astype(np.int32)}
     return reduce(_product, below.values()) if below else {}
 
@@ -208,7 +211,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     if ratios:
         print(
-            "For one atom the two methods are the same. Over the other "
+            "With one atom both methods run the same query. Over the other "
             f"{len(ratios)} workload queries that both finish, the geometric mean is "
             f"{number(statistics.geometric_mean(ratios.values()))}.\n"
         )

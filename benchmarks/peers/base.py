@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import multiprocessing
+import signal
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,8 +15,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from benchmarks.datasets import Answer, Query, read_edges
-from benchmarks.measure import Stopwatch
-from crpq_store.planner import QueryPlan, RulePlan, plan_query
+from benchmarks.measure import Stopwatch, require_equal
+from crpq_store.planner import PlanAtom, QueryPlan, RulePlan, plan_query
+from crpq_store.planner.decompose import decompose
+from crpq_store.planner.query_graph import QueryGraph
+from crpq_store.planner.wording import link_path
 from crpq_store.syntax import tree
 
 PEERS = {"duckdb": "sql", "oxigraph": "sparql", "graphblas": "matrices"}
@@ -29,9 +34,9 @@ class Outcome(NamedTuple):
 
 
 class NumberedGraph:
-    """Distinct edges as three integer columns. `mentioned` are the labels that queries name."""
+    """Distinct edges as three integer columns."""
 
-    def __init__(self, path: Path, mentioned: Iterable[str]) -> None:
+    def __init__(self, path: Path) -> None:
         edges = read_edges(path).group_by(["source", "label", "target"]).aggregate([])
         ends = pa.concat_arrays([*edges["source"].chunks, *edges["target"].chunks])
         vertices, labels = (
@@ -42,7 +47,6 @@ class NumberedGraph:
         self.sources, self.targets = np.split(vertices.indices.to_numpy(), 2)
         self.labels = labels.indices.to_numpy()
         self._label_ids = {name: i for i, name in enumerate(labels.dictionary.to_pylist())}
-        self.mentioned = {self.label(name) for name in mentioned}
 
     def label(self, name: str) -> int:
         """An unknown label gets an id that no edge has."""
@@ -61,23 +65,47 @@ class Peer(ABC):
     def translate(self, rule: RulePlan) -> Sequence[Any]:
         """The ways to put a rule to this engine, of which the fastest counts; perhaps none."""
 
+    def prepare(self, translation: Any) -> None:  # noqa: B027
+        """Loading that starts threads, which a fork would lose. It is not timed."""
+
     @abstractmethod
-    def run(self, translation: Any, timeout: float) -> Any:
-        """The part that is timed. Raises TimeoutError."""
+    def run(self, translation: Any) -> Any:
+        """The part that is timed."""
 
     @abstractmethod
     def columns(self, translation: Any, result: Any) -> tuple[Sequence[Any], int]:
         """The id columns of what `run` gave, and its number of rows."""
 
     def measure(self, translation: Any, timeout: float, seconds: float) -> Outcome:
-        watch = Stopwatch(seconds)
-        try:
-            while watch.wants_more():
-                result = None
-                with watch:
-                    result = self.run(translation, timeout)
-        except TimeoutError:
+        """In a forked process, which an alarm ends.
+
+        pyoxigraph and GraphBLAS cannot be interrupted, and DuckDB 2.0 sometimes hangs when it is.
+        """
+        context = multiprocessing.get_context("fork")
+        receiver, sender = context.Pipe(duplex=False)
+        child = context.Process(
+            target=lambda: sender.send(self._time(translation, timeout, seconds))
+        )
+        child.start()
+        child.join()
+        if child.exitcode == -signal.SIGALRM:
             return Outcome(failure="timeout")
+        if child.exitcode == -signal.SIGKILL:
+            return Outcome(failure="out of memory")
+        if child.exitcode:
+            raise SystemExit(f"a peer failed on {translation}")
+        return receiver.recv()
+
+    def _time(self, translation: Any, timeout: float, seconds: float) -> Outcome:
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        self.prepare(translation)
+        watch = Stopwatch(seconds)
+        while watch.wants_more():
+            result = None
+            signal.setitimer(signal.ITIMER_REAL, timeout)
+            with watch:
+                result = self.run(translation)
+        signal.setitimer(signal.ITIMER_REAL, 0)
         ids, rows = self.columns(translation, result)
         names = [pa.DictionaryArray.from_arrays(pa.array(each), self.graph.names) for each in ids]
         return Outcome(watch.median, Answer.of(names, rows))
@@ -87,8 +115,7 @@ def measure_peer(
     name: str, path: Path, queries: Sequence[Query], timeout: float, seconds: float
 ) -> list[Outcome]:
     plans = [plan_query(query.text) for query in queries]
-    graph = NumberedGraph(path, (label for plan in plans for label in plan.labels))
-    peer = import_module(f"benchmarks.peers.{PEERS[name]}").Engine(graph)
+    peer = import_module(f"benchmarks.peers.{PEERS[name]}").Engine(NumberedGraph(path))
     return [_best(peer, plan, timeout, seconds) for plan in plans]
 
 
@@ -97,11 +124,24 @@ def _best(peer: Peer, plan: QueryPlan, timeout: float, seconds: float) -> Outcom
     if len(plan.rules) > 1 or plan.parameters:
         return best
     for translation in peer.translate(plan.rules[0]):
-        patience = timeout if best.seconds is None else min(timeout, 2 * best.seconds + 0.1)
+        patience = timeout if best.seconds is None else min(timeout, 2 * best.seconds + 0.2)
         outcome = peer.measure(translation, patience, seconds)
+        if best.answer and outcome.answer:
+            require_equal("another translation of one query", outcome.answer, best.answer)
         if best.seconds is None or (outcome.seconds or timeout) < best.seconds:
             best = outcome
     return best
+
+
+def composed_atoms(rule: RulePlan) -> list[PlanAtom]:
+    """The body with each chain through otherwise unused variables written as one path."""
+    graph = QueryGraph(len(rule.variables), rule.atoms)
+    kept = tuple(v for v in graph.variables if v in rule.free or len(graph.exits[v]) != 2)
+    atoms = []
+    for link in (link for bag in decompose(graph, kept)[1] for link in bag.links):
+        terms = (rule.variables[end].term for end in (link.source, link.target))
+        atoms.append(PlanAtom(link.source, link.target, tree.Atom(link_path(rule, link), *terms)))
+    return atoms
 
 
 def is_one_step(path: tree.Path) -> bool:

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import time
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import graphblas as gb
 import numpy as np
 
-from benchmarks.peers.base import NumberedGraph, Peer
+from benchmarks.peers.base import NumberedGraph, Peer, composed_atoms
 from crpq_store.planner import RulePlan
-from crpq_store.planner.decompose import decompose
-from crpq_store.planner.query_graph import QueryGraph
 from crpq_store.syntax import tree
 
 
@@ -23,40 +21,46 @@ class _Chain(NamedTuple):
     start: int | None
     end: int | None
     against_head: bool
+    threads: int
 
 
 class Engine(Peer):
     def __init__(self, graph: NumberedGraph) -> None:
         super().__init__(graph)
         self._size = len(graph.names)
-        self._identity = gb.Vector.from_scalar(True, self._size).diag()
+        self._and_or = gb.semiring.any_pair[bool]
         self._matrices: dict[tuple[frozenset[int], bool, bool], gb.Matrix] = {}
-        self._deadline = 0.0
 
     def translate(self, rule: RulePlan) -> list[_Chain]:
+        """From each end that can be a start, on one thread and on all."""
         anchors = {
             number: self.graph.vertex(variable.anchor.value)
             for number, variable in enumerate(rule.variables)
             if variable.anchor
         }
         ends = (*rule.head, *anchors)
-        if len(ends) != 2 or not rule.acyclic or rule.rule.inequalities or -1 in anchors.values():
+        atom, *others = composed_atoms(rule)
+        is_chain = not others and rule.acyclic and set(ends) == {atom.source, atom.target}
+        if not is_chain or rule.rule.inequalities or -1 in anchors.values():
             return []
-        _, (bag, *_) = decompose(QueryGraph(len(rule.variables), rule.atoms), ends)
-        if not bag.links or len(bag.links[0].steps) < len(rule.atoms):
-            return []
-        link = bag.links[0]
-        parts = [(rule.atoms[atom].node.path, backward) for atom, backward in link.steps]
-        path = tree.Sequence(tuple(tree.Inverse(p) if backward else p for p, backward in parts))
-        ways = [(path, link.source, link.target), (tree.Inverse(path), link.target, link.source)]
+        path = atom.node.path
+        ways = [(path, atom.source, atom.target), (tree.Inverse(path), atom.target, atom.source)]
         return [
-            _Chain(way, anchors.get(start), anchors.get(end), start != ends[0])
+            _Chain(way, anchors.get(start), anchors.get(end), start != ends[0], threads)
+            for threads in sorted({1, os.cpu_count() or 1})
             for way, start, end in ways
             if start in anchors or not anchors
         ]
 
-    def run(self, chain: _Chain, timeout: float):
-        self._deadline = time.perf_counter() + timeout
+    def prepare(self, chain: _Chain) -> None:
+        gb.ss.config["nthreads"] = chain.threads
+        self._identity = gb.Vector.from_scalar(True, self._size).diag()
+        for node in tree.walk(chain.path):
+            if not tree.children(node):
+                for backward in (False, True):
+                    self._walk(None, node, backward).wait()
+
+    def run(self, chain: _Chain):
         start = (
             None
             if chain.start is None
@@ -112,12 +116,10 @@ class Engine(Peer):
         return reached
 
     def _times(self, left, right: gb.Matrix, mask=None):
-        if time.perf_counter() > self._deadline:
-            raise TimeoutError
         if left is None:
             return right
         product = left.vxm if isinstance(left, gb.Vector) else left.mxm
-        return product(right, gb.semiring.any_pair[bool]).new(mask=mask)
+        return product(right, self._and_or).new(mask=mask)
 
     def _union(self, parts):
         union = parts[0]
@@ -126,7 +128,7 @@ class Engine(Peer):
         return union
 
     def _matrix(self, labels: set[int], negated: bool, backward: bool) -> gb.Matrix:
-        """Kept, like an index: only the run that warms up pays for it."""
+        """Built beforehand by `prepare`, like an index."""
         key = frozenset(labels), negated, backward
         if key not in self._matrices:
             chosen = np.isin(self.graph.labels, list(labels), invert=negated)

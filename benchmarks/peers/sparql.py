@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import multiprocessing
-import signal
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyoxigraph
 
-from benchmarks.peers.base import NumberedGraph, Outcome, Peer
+from benchmarks.peers.base import NumberedGraph, Peer
 from crpq_store.planner import RulePlan
 from crpq_store.syntax import tree
 
@@ -73,29 +71,11 @@ class Engine(Peer):
                 parts = [*parts * low, *[parts[0] + "?"] * (high - low)]
         return f"({'/'.join(parts) or _NO_EDGE + '?'})"
 
-    def measure(self, translation: _Translation, timeout: float, seconds: float) -> Outcome:
-        """A query cannot be interrupted, so it runs in a forked process that an alarm ends."""
-        context = multiprocessing.get_context("fork")
-        receiver, sender = context.Pipe(duplex=False)
-
-        def work() -> None:
-            signal.signal(signal.SIGALRM, signal.SIG_DFL)
-            sender.send(Peer.measure(self, translation, timeout, seconds))
-
-        child = context.Process(target=work)
-        child.start()
-        child.join()
-        if child.exitcode == -signal.SIGALRM:
-            return Outcome(failure="timeout")
-        return Outcome(failure="crashed") if child.exitcode else receiver.recv()
-
-    def run(self, translation: _Translation, timeout: float) -> int:
-        signal.setitimer(signal.ITIMER_REAL, timeout)
+    def run(self, translation: _Translation) -> int:
         result = self._store.query(translation.timed)
         return int(next(result)[0].value) if translation.listing else int(bool(result))
 
     def columns(self, translation: _Translation, result: int) -> tuple[Sequence[np.ndarray], int]:
-        signal.setitimer(signal.ITIMER_REAL, 0)
         if translation.listing is None or result == 0:
             return [], result
         text = self._store.query(translation.listing).serialize(

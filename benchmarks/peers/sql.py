@@ -2,67 +2,47 @@
 
 from __future__ import annotations
 
-import threading
+from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import duckdb
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.peers.base import NumberedGraph, Peer, is_one_step
+from benchmarks.peers.base import NumberedGraph, Peer, composed_atoms, is_one_step
 from crpq_store.planner import PlanAtom, RulePlan
 from crpq_store.syntax import tree
 
 
+class _Statement(NamedTuple):
+    sql: str
+    arity: int
+    tables: dict[str, str]
+
+
 class Engine(Peer):
-    def __init__(self, graph: NumberedGraph) -> None:
-        super().__init__(graph)
+    def translate(self, rule: RulePlan) -> list[_Statement]:
+        """With chains of atoms composed, and as written: neither is always the faster."""
+        composed = composed_atoms(rule)
+        bodies = [composed, rule.atoms] if len(composed) < len(rule.atoms) else [rule.atoms]
+        return [_Translation(self.graph, rule).statement(body) for body in bodies]
+
+    def prepare(self, statement: _Statement) -> None:
         self._database = database = duckdb.connect()
         database.execute("SET enable_progress_bar = false; SET preserve_insertion_order = false")
-        given = pa.table({"s": graph.sources, "l": graph.labels, "t": graph.targets})
-        database.register("given", given)
-        database.execute("CREATE TABLE edges AS FROM given ORDER BY l, s")
-        database.execute(
-            f"CREATE TABLE vertices AS SELECT range::INT v FROM range({len(graph.names)})"
+        graph = self.graph
+        database.register(
+            "given", pa.table({"s": graph.sources, "l": graph.labels, "t": graph.targets})
         )
-        # A table of its own gives the optimiser a label's true size.
-        for label in graph.mentioned:
-            database.execute(
-                f"CREATE TABLE label{label} AS SELECT s, t FROM edges WHERE l = {label} ORDER BY s"
-            )
+        for name, select in statement.tables.items():
+            database.execute(f"CREATE TABLE {name} AS {select}")
 
-    def translate(self, rule: RulePlan) -> list[tuple[str, int]]:
-        return [(_Translation(self.graph, rule).sql(), len(rule.head))]
+    def run(self, statement: _Statement) -> pa.Table:
+        return self._database.sql(statement.sql).to_arrow_table()
 
-    def measure(self, translation, timeout, seconds):
-        # One watchdog for all the runs, since starting a thread is no part of a query's time.
-        self._runs, done = 0, threading.Event()
-
-        def watch() -> None:
-            seen = self._runs
-            while not done.wait(timeout):
-                if seen == self._runs:
-                    self._database.interrupt()
-                seen = self._runs
-
-        watchdog = threading.Thread(target=watch)
-        watchdog.start()
-        try:
-            return super().measure(translation, timeout, seconds)
-        finally:
-            done.set()
-            watchdog.join()
-
-    def run(self, translation: tuple[str, int], timeout: float) -> pa.Table:
-        try:
-            table = self._database.sql(translation[0]).to_arrow_table()
-        except duckdb.InterruptException:
-            raise TimeoutError from None
-        self._runs += 1
-        return table
-
-    def columns(self, translation, result: pa.Table) -> tuple[Sequence[np.ndarray], int]:
-        return [column.to_numpy() for column in result.columns[: translation[1]]], result.num_rows
+    def columns(self, statement: _Statement, result: pa.Table) -> tuple[Sequence[np.ndarray], int]:
+        return [column.to_numpy() for column in result.columns[: statement.arity]], result.num_rows
 
 
 class _Translation:
@@ -73,10 +53,11 @@ class _Translation:
         self._definitions: list[str] = []
         # For each variable, the (relation, column) pairs that hold it so far.
         self._places: dict[int, list[tuple[str, str]]] = {}
-        self._sizes = np.bincount(graph.labels, minlength=max(graph.mentioned, default=0) + 1)
+        self._sizes = Counter(dict(enumerate(np.bincount(graph.labels))))
+        self._tables = {"vertices": f"SELECT range::INT v FROM range({len(graph.names)})"}
 
-    def sql(self) -> str:
-        rule, tables, waiting = self._rule, [], list(self._rule.atoms)
+    def statement(self, body: Sequence[PlanAtom]) -> _Statement:
+        rule, tables, waiting = self._rule, [], list(body)
         while waiting:
             waiting.remove(atom := min(waiting, key=self._urgency))
             tables.append(self._add_atom(atom))
@@ -89,14 +70,13 @@ class _Translation:
                 ids = [self._graph.vertex(value.value) for value in values if value]
                 conditions += [f"{places[number][0]} {sign} {vertex}" for vertex in ids]
         head = ", ".join(f"{places[variable][0]} c{variable}" for variable in rule.head)
-        projects = any(
-            v.anchor is None and i not in rule.head for i, v in enumerate(rule.variables)
-        )
-        return (
+        projects = any(not rule.variables[v].anchor and v not in rule.head for v in places)
+        sql = (
             f"WITH RECURSIVE {', '.join(self._definitions)} "
             f"SELECT {'DISTINCT ' * (projects and bool(head))}{head or 1} FROM {', '.join(tables)} "
             f"WHERE {' AND '.join(conditions) or 'true'}{'' if head else ' LIMIT 1'}"
         )
+        return _Statement(sql, len(rule.head), self._tables)
 
     def _urgency(self, atom: PlanAtom) -> tuple[int, ...]:
         """Constants, then plain filters, then what is seeded; cheap and small before the rest."""
@@ -191,11 +171,18 @@ class _Translation:
         def select(table: str, backward: bool) -> str:
             return f"SELECT {'t s, s t' if backward else 's, t'} FROM {table}"
 
+        if isinstance(path, tree.Wildcard | tree.NegatedSet):
+            self._tables["edges"] = "FROM given ORDER BY s"
         match path:
             case tree.Inverse(inner):
                 return self._edges(inner, not backward)
             case tree.Label(name):
-                selects = [select(f"label{self._graph.label(name)}", backward)]
+                # A table of its own gives the optimiser a label's true size.
+                label = self._graph.label(name)
+                self._tables[f"label{label}"] = (
+                    f"SELECT s, t FROM given WHERE l = {label} ORDER BY s"
+                )
+                selects = [select(f"label{label}", backward)]
             case tree.Alternative(parts):
                 selects = [f"FROM {self._edges(part, backward)}" for part in parts]
             case tree.NegatedSet(ahead, behind):

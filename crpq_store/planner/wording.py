@@ -6,19 +6,20 @@ from crpq_store.planner.model import Link, RulePlan
 from crpq_store.syntax import print_path, tree
 
 
-def link_path(plan: RulePlan, link: Link) -> str:
+def link_path(plan: RulePlan, link: Link) -> tree.Path:
+    """The composition of a link's atoms, from its source to its target."""
     parts: list[tree.Path] = []
     for atom, backward in link.steps:
         path = plan.atoms[atom].node.path
         if backward:
             path = path.path if isinstance(path, tree.Inverse) else tree.Inverse(path)
         parts.append(path)
-    return print_path(parts[0] if len(parts) == 1 else tree.Sequence(tuple(parts)))
+    return parts[0] if len(parts) == 1 else tree.Sequence(tuple(parts))
 
 
 def link_text(plan: RulePlan, link: Link) -> str:
     """A contracted atom in the query language, such as `r3/^r4(B, E)`."""
-    return _applied(plan, link_path(plan, link), link.source, link.target)
+    return _applied(plan, print_path(link_path(plan, link)), link.source, link.target)
 
 
 def atom_text(plan: RulePlan, number: int) -> str:

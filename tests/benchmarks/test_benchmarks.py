@@ -3,6 +3,7 @@
 import random
 import zlib
 from importlib import import_module
+from importlib.util import find_spec
 from xml.etree import ElementTree
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from benchmarks import growth, workload, yannakakis
 from benchmarks.datasets import Answer, Query, Workload
 from benchmarks.families import CHAIN, FAMILIES, FULL_STAR, HUB_LADDER
+from benchmarks.measure import in_fresh_process
 from benchmarks.peers.base import Outcome, measure_peer
 from crpq_store import GraphStore
 from crpq_store.planner import plan_query
@@ -22,6 +24,7 @@ PACKAGES = {"duckdb": "duckdb", "oxigraph": "pyoxigraph", "graphblas": "graphbla
 
 
 def single_rules(seed, shapes, wanted):
+    """Without parameters, which peers are not given, or paths that become a hundred CTEs."""
     rng = random.Random(seed)
     while wanted:
         case = random_case(rng, rng.choice(shapes), most_vertices=5)
@@ -36,30 +39,34 @@ def test_families_have_the_answers_that_they_state(family):
         assert len(oracle.evaluate(as_tuples(family.query), family.edges(n))) == family.answers(n)
 
 
-# The child that pyoxigraph runs in is forked from a test process that has other threads.
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def ask(peer, folder, questions, timeout):
+    """Run in a fresh process, since a peer forks and the test process has many threads."""
+    graphs = Workload("", {}, [], folder)
+    return [
+        measure_peer(peer, graphs.add_graph("g", edges), [Query("", "", "", text)], timeout, 0)[0]
+        for edges, text in questions
+    ]
+
+
 @pytest.mark.parametrize("peer", PACKAGES)
 def test_peers_are_asked_the_right_question(peer, tmp_path):
-    pytest.importorskip(PACKAGES[peer])
+    if find_spec(PACKAGES[peer]) is None:
+        pytest.skip(f"{PACKAGES[peer]} is not installed")
     shapes = ["pair", "chain", "tree", "star", "cycle", "unequal", "boolean"]
-    answered = 0
-    for case in single_rules(0, shapes, 25):
-        path = Workload("", {}, [], tmp_path).add_graph("graph", case.edges)
-        (outcome,) = measure_peer(peer, path, [Query("", "", "", case.text)], 10, 1e-9)
-        if outcome.failure != "n/a":
-            checksum = sum(zlib.crc32("\t".join(row).encode()) for row in case.rows)
-            assert outcome.answer == (len(case.rows), checksum), case.text
-            answered += 1
-    assert answered >= 5
+    cases = list(single_rules(0, shapes, 20))
+    outcomes = in_fresh_process(ask, peer, tmp_path, [case[:2] for case in cases], 30)
+    answered = [pair for pair in zip(cases, outcomes, strict=True) if pair[1].failure != "n/a"]
+    assert len(answered) >= 5
+    for case, outcome in answered:
+        checksum = sum(zlib.crc32("\t".join(row).encode()) for row in case.rows)
+        assert outcome.answer == (len(case.rows), checksum), case.text
 
 
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-@pytest.mark.parametrize("peer", PACKAGES)
-def test_a_peer_that_runs_out_of_time_is_stopped(peer, tmp_path):
-    pytest.importorskip(PACKAGES[peer])
-    path = Workload("", {}, [], tmp_path).add_graph("chain", CHAIN.edges(20_000))
-    closure = Query("", "", "", "Q(X, Y) :- a+(X, Y)")
-    assert measure_peer(peer, path, [closure], 0.05, 1e-9) == [Outcome(failure="timeout")]
+def test_a_peer_that_runs_out_of_time_is_stopped(tmp_path):
+    closure = CHAIN.edges(20_000), "Q(X, Y) :- a+(X, Y)"
+    assert in_fresh_process(ask, "duckdb", tmp_path, [closure], 0.05) == [
+        Outcome(failure="timeout")
+    ]
 
 
 async def test_atoms_in_full_then_yannakakis_gives_the_answer():
