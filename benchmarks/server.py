@@ -15,7 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -106,7 +106,7 @@ def ask_on_plain_socket(address: str, vertices: list[int]) -> None:
 
 async def point_queries(file: Path, address: str, vertices: list[int]) -> None:
     async with GraphStore(file, read_only=True) as store, connect(address) as remote:
-        ways = {
+        ways: dict[str, Callable[[], Awaitable[None]]] = {
             "in process, one at a time": lambda: ask(store, vertices),
             "pipelined, plain socket": lambda: anyio.to_thread.run_sync(
                 ask_on_plain_socket, address, vertices

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from decimal import Decimal
-from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -20,14 +20,11 @@ ENVELOPE_BYTES = 128
 _ITEMS_PER_TURN = 2048
 
 
-class Packed(NamedTuple):
+@dataclass(slots=True)
+class Packed:
     """A value that is already MessagePack."""
 
     pieces: list[bytes]
-
-    @property
-    def size(self) -> int:
-        return sum(map(len, self.pieces))
 
 
 class Page(NamedTuple):
@@ -124,5 +121,6 @@ def _decimal_text(value: object) -> str:
     return str(Decimal(value))
 
 
-# A small first buffer: the default is 256 KiB a packer.
-_packer = partial(msgpack.Packer, buf_size=500, default=_decimal_text)
+def _packer() -> Any:
+    # A small first buffer: the default is 256 KiB a packer.
+    return msgpack.Packer(buf_size=500, default=_decimal_text)

@@ -20,6 +20,8 @@ CONNECTION_ERRORS = (
 
 _BUFFER_BYTES = 128 << 10
 _GATHERING_TURNS = 4
+# Enough to share the cost of a write, and little enough that both ends keep working at once.
+_GATHERING_BYTES = 4 << 10
 
 
 class Signal:
@@ -50,21 +52,19 @@ class Outbox:
         # When the write in progress began, if there is one.
         self.sending_since: float | None = None
         self.last_sent = 0.0
+        self.full = False
         self._pieces: deque[bytes | memoryview] = deque()
         self._size = 0
         self._closed = False
         self._filled = Signal()
         self._drained = Signal()
 
-    @property
-    def full(self) -> bool:
-        return self._size > _BUFFER_BYTES
-
     def put(self, pieces: Iterable[bytes]) -> None:
         if not self._closed:
             for piece in pieces:
                 self._pieces.append(piece)
                 self._size += len(piece)
+            self.full = self._size > _BUFFER_BYTES
             self._filled.notify()
 
     async def room(self) -> None:
@@ -86,7 +86,7 @@ class Outbox:
                 while not self._pieces:
                     await self._filled.wait()
                 for _ in range(_GATHERING_TURNS):
-                    if self.full or not more_to_come():
+                    if self._size >= _GATHERING_BYTES or not more_to_come():
                         break
                     await checkpoint()
                 data = self._take()
@@ -94,13 +94,14 @@ class Outbox:
                 await stream.send(data)
                 self.sending_since, self.last_sent = None, anyio.current_time()
                 self._size -= len(data)
+                self.full = self._size > _BUFFER_BYTES
                 self._drained.notify()
         except CONNECTION_ERRORS:
             pass
         finally:
             self._closed = True
             self._pieces.clear()
-            self._size = 0
+            self._size, self.full = 0, False
             self._drained.notify()
 
     def _take(self) -> bytes:

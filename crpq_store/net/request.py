@@ -47,7 +47,7 @@ class Request:
             arguments = message[-1] if message else await self.scan().value()
         if type(arguments) is not list or not least <= len(arguments) <= most:
             raise self.misuse(usage)
-        return arguments + [None] * (most - len(arguments))
+        return arguments if len(arguments) == most else arguments + [None] * (most - len(arguments))
 
     def scan(self) -> Scanner:
         """A scanner whose next value is the arguments."""
@@ -164,7 +164,7 @@ def _scan_head(frame: bytes) -> list[Any]:
 
 
 def _method_name(method: object) -> str:
+    if type(method) is str:
+        return method[:64]
     # pynvim sends some names as binary.
-    if type(method) is bytes:
-        return method[:64].decode(errors="replace")
-    return method[:64] if type(method) is str else ""
+    return method[:64].decode(errors="replace") if type(method) is bytes else ""
