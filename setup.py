@@ -2,7 +2,6 @@
 
 import os
 import platform
-import sys
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -13,8 +12,6 @@ CHECKED = os.environ.get("CRPQ_BOUNDS_CHECKS") == "1"
 
 
 def compiler_flags() -> list[str]:
-    if sys.platform == "win32":
-        return ["/std:c++17"]
     flags = ["-std=c++17", "-O2", "-g0", "-ftree-vectorize"]
     # Part of x86-64-v2, which current NumPy wheels require too.
     return [*flags, "-mpopcnt"] if platform.machine() == "x86_64" else flags

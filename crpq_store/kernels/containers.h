@@ -10,22 +10,12 @@
 
 #include "ledger.h"
 
-#ifdef _MSC_VER
-#include <intrin.h>
-#define CRPQ_COLD __declspec(noinline)
-#else
 #define CRPQ_COLD __attribute__((noinline))
-#endif
 
 namespace crpq {
 
-#ifdef _MSC_VER
-inline int count_bits(uint64_t word) { return (int)__popcnt64(word); }
-inline int lowest_bit(uint64_t word) { unsigned long at; _BitScanForward64(&at, word); return at; }
-#else
 inline int count_bits(uint64_t word) { return __builtin_popcountll(word); }
 inline int lowest_bit(uint64_t word) { return __builtin_ctzll(word); }
-#endif
 
 inline uint64_t scramble(uint64_t key) {
     key *= 0x9E3779B97F4A7C15ull;

@@ -10,7 +10,7 @@ graph in any order, so the query is contracted once, as a whole, and then cut at
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 
 from crpq_store.planner.model import Bag, Link
 from crpq_store.planner.query_graph import QueryGraph, turn_round
@@ -20,7 +20,11 @@ def decompose(graph: QueryGraph, free: tuple[int, ...]) -> tuple[tuple[int, ...]
     """The variables on which the bags join, `free` first, and the bags."""
     is_free = set(free)
     degrees = graph.peel(is_free)
-    kept = [v for v, degree in degrees.items() if degree > 2 or v in is_free]
+    kept = [
+        variable
+        for variable, degree in degrees.items()
+        if degree > 2 or variable in is_free or is_corner(graph, variable, degrees)
+    ]
     links, lone_cycles = contract(graph, set(degrees), kept)
     # A bag is a tree, so a bound variable on or between cycles cannot be hidden inside one.
     core = graph.peel()
@@ -30,6 +34,20 @@ def decompose(graph: QueryGraph, free: tuple[int, ...]) -> tuple[tuple[int, ...]
     covered = {end for bag in bags for end in bag.ends}
     bags += [Bag((variable,), (), ()) for variable in joined if variable not in covered]
     return joined, tuple(bags)
+
+
+def is_corner(graph: QueryGraph, variable: int, left: Container[int]) -> bool:
+    """Whether the variable joins two single edges, whose other ends an atom connects.
+
+    Contracting it would list all paths of two edges, which can be |E|² where the join of the
+    triangle costs |E|^(3/2).
+    """
+    exits = [(step, neighbour) for step, neighbour in graph.exits[variable] if neighbour in left]
+    ends = frozenset(neighbour for _, neighbour in exits)
+    if len(ends - {variable}) != 2 or ends not in graph.adjacent:
+        return False
+    automata = [graph.atoms[atom].forward for (atom, _), _ in exits]
+    return not any(each.looping or any(each.moves[1:]) for each in automata)
 
 
 def contract(graph: QueryGraph, left: set[int], kept: list[int]) -> tuple[list[Link], list[int]]:

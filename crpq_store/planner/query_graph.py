@@ -13,7 +13,9 @@ _MOST_CYCLES = 8
 class QueryGraph:
     def __init__(self, variables: int, atoms: Sequence[PlanAtom]) -> None:
         self.variables = range(variables)
+        self.atoms = atoms
         self._ends = [(atom.source, atom.target) for atom in atoms]
+        self.adjacent = set(map(frozenset, self._ends))
         # The steps that leave each variable, in the order of the atoms, and where they arrive.
         self.exits: list[list[tuple[Step, int]]] = [[] for _ in self.variables]
         for number, atom in enumerate(atoms):

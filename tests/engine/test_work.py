@@ -107,6 +107,18 @@ async def test_acyclic_data_has_no_cycles_at_linear_cost(long_chain):
         assert work < 100 * N
 
 
+@pytest.mark.parametrize("head", ["", "X", "X, Y", "X, Y, Z"])
+async def test_a_triangle_of_edges_never_lists_the_paths_through_a_hub(head):
+    works = []
+    for n in (3_000, 30_000):
+        spokes = [(f"v{i}", "a", end) for i in range(n) for end in ("hub", f"w{i}")]
+        store = reader([*spokes, *((target, label, source) for source, label, target in spokes)])
+        work, result = await work_of(store, store.query(f"Q({head}) :- a(X, Y), a(Y, Z), a(Z, X)"))
+        assert not result
+        works.append(work)
+    assert works[1] <= 12 * works[0]
+
+
 @pytest.mark.parametrize("head", ["H, A, B, C, D, E", "A, B, C, D, E"])
 async def test_a_star_is_counted_without_its_rows(head):
     store = reader([(hub, "a", f"{hub}{i}") for hub in "gh" for i in range(10_000)])
