@@ -98,7 +98,10 @@ def _join_tree(rule: RulePlan, relations: list[Table], vertices: int) -> Table |
             _join(relations[atom], below.pop(child), child) if child in below else relations[atom]
         )
         if child not in rule.head:
-            table = _distinct({v: ids for v, ids in table.items() if v != child}, vertices)
+            table = {v: ids for v, ids in table.items() if v != child}
+            # Where the parent's value decides the child's, dropping the child repeats no row.
+            if np.bincount(relations[atom][parent]).max() > 1:
+                table = _distinct(table, vertices)
         below[parent] = _join(below[parent], table, parent) if parent in below else table
     for root in alone:
         below[root] = {root: np.flatnonzero(domains[root]).astype(np.int32)}
