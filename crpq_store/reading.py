@@ -6,8 +6,6 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
 
-from anyio.lowlevel import checkpoint
-
 from crpq_store.arguments import check_query, check_timeout, check_walk
 from crpq_store.executor.analysis import Analysis
 from crpq_store.executor.answer import Answer, Share
@@ -163,7 +161,7 @@ class Reader:
             return Stats(graph.vertex_count, graph.edge_count, graph.label_counts())
 
         with Job(self._runtime, timeout) as job:
-            await checkpoint()
+            await job.begin()
             return await job.call(counted)
 
     async def _answer(
@@ -175,10 +173,12 @@ class Reader:
         name: str | None,
         limit: int | None,
     ) -> tuple[Prepared, Answer]:
-        await checkpoint()
+        await job.begin()
         prepared = cached(text, name) or await prepare(job, text, name)
+        job.expect(prepared.recent_work)
         begin = partial(Answer, job, graph, prepared, params or {}, limit, self._share)
         answer = await job.call(begin)
+        prepared.recent_work = answer.work
         if answer.sampled:
             await answer.complete_sample()
         return prepared, answer

@@ -47,6 +47,7 @@ class Answer:
         self.warnings = self._binding.warnings
         tuning = job.runtime.tuning
         self._calibrate(self._limit and tuning.sample + tuning.sample_per_row * self._limit, meter)
+        self.work = meter.spent
 
     async def complete_sample(self) -> None:
         """Calibrates in full, unless the sample already has as many rows as the limit."""

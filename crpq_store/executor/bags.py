@@ -96,6 +96,8 @@ class _Tree:
 
     def __init__(self, meter: Meter, rule: Calibrated, bag: Bag, tuning: Tuning) -> None:
         self.meter, self.rule, self.tuning = meter, rule, tuning
+        acyclic = rule.shape.rule.acyclic
+        self.bitmap_words = tuning.bitmap_words if acyclic else tuning.cyclic_bitmap_words
         self.domains = [rule.domains[variable] for variable in bag.ends]
         self.size = sum(
             rule.arcs[atom].product.size for link in bag.links for atom, _ in link.steps
@@ -120,7 +122,7 @@ class _Tree:
         gathered: dict[int, tuple[tuple[int, ...], Family]] = {}
         for node, parent, steps in reversed(descent[1:]):
             if node < len(self.domains):
-                domain, bitmaps = self.domains[node], self.tuning.bitmaps
+                domain, bitmaps = self.domains[node], self.bitmap_words
                 gathered[node] = (node,), Family.singletons(meter, domain, pending[node], bitmaps)
             ends, family = gathered.pop(node)
             wanted = pending[root] if parent == root else None
@@ -148,7 +150,7 @@ class _Tree:
             [(each.family, [places[end] for end in (each.root, *each.ends)]) for each in pieces],
             len(self.domains[root]),
             len(self.domains[ends[0]]),
-            self.tuning.bitmaps,
+            self.bitmap_words,
         )
         return _Piece(root, ends, family)
 

@@ -21,7 +21,7 @@ _SWEEP_WORK = 250
 
 @dataclass(slots=True)
 class Arc:
-    """An atom's product graph, which leads from `ends[0]` to `ends[1]`.
+    """An atom's product graph, whose sources and targets include the domains of its `ends`.
 
     `side` is 1 if that is against the atom's direction. Every vertex of one end has a partner in
     the other end's `basis`, so a sweep is due only once that end's domain is another object.
@@ -57,14 +57,14 @@ class Calibrated:
             return None
         arcs = {atom: replace(arc, basis=arc.basis.copy()) for atom, arc in self.arcs.items()}
         part = Calibrated(self.shape, {**self.domains, variable: domain}, arcs)
-        return part if _Sweeper(meter, part).settle(prune_cycles=False) else None
+        return part if _Sweeper(meter, part).settle() else None
 
 
 def calibrate(
-    meter: Meter, shape: Shape, domains: dict[int, Domain], arcs: dict[int, Arc]
+    meter: Meter, shape: Shape, domains: dict[int, Domain], arcs: dict[int, Arc], few_paths: int
 ) -> Calibrated | None:
     rule = Calibrated(shape, domains, arcs)
-    return rule if not arcs or _Sweeper(meter, rule).settle(prune_cycles=True) else None
+    return rule if not arcs or _Sweeper(meter, rule).settle(few_paths) else None
 
 
 class _Sweeper:
@@ -76,8 +76,11 @@ class _Sweeper:
             for end, variable in enumerate(arc.ends):
                 self.incident[variable].add((atom, end))
 
-    def settle(self, *, prune_cycles: bool) -> bool:
-        """Calibrates in place. Returns whether every domain is still non-empty."""
+    def settle(self, few_paths: int | None = None) -> bool:
+        """Calibrates in place. Returns whether every domain is still non-empty.
+
+        Cycles are pruned too if `few_paths` is given.
+        """
         arcs = self.rule.arcs
         # Atoms that hang from the bags are filters: swept once, inwards, and then forgotten.
         for atom, end in self._peel(self.rule.shape.joined):
@@ -88,7 +91,8 @@ class _Sweeper:
         if not all(self._sweep(atom, 1 - end) for atom, end in peeled):
             return False
         core = sorted(pair for pairs in self.incident.values() for pair in pairs)
-        if core and prune_cycles and not all(map(self._prune, self.rule.shape.rule.cycles)):
+        cycles = self.rule.shape.rule.cycles
+        if few_paths is not None and not all(self._prune(cycle, few_paths) for cycle in cycles):
             return False
         passes = [*core, *reversed(core)] * _CYCLE_PASSES
         return all(self._sweep(atom, end) for atom, end in [*passes, *reversed(peeled)])
@@ -125,10 +129,11 @@ class _Sweeper:
             arc.basis[end] = narrowed
         return bool(narrowed)
 
-    def _prune(self, cycle: tuple[Step, ...]) -> bool:
+    def _prune(self, cycle: tuple[Step, ...], few_paths: int) -> bool:
         rule, shape = self.rule, self.rule.shape
-        # Without a closure the pairs are near the size of the graph, and the join prunes as fast.
-        if not any(shape.automata[atom][0].looping for atom, _ in cycle):
+        # Without a deep closure the pairs are near the size of the graph, and cheaper than this.
+        closures = [rule.arcs[atom].product for atom, _ in cycle if shape.automata[atom][0].looping]
+        if not any(each.count_paths(self.meter) > few_paths * each.size for each in closures):
             return True
         variables = [shape.rule.start_of(step) for step in cycle]
         narrowed = on_closed_walks(

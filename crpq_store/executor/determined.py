@@ -52,7 +52,7 @@ def _is_determined(meter: Meter, rule: Calibrated, bag: Bag) -> bool:
 
 def _is_function(meter: Meter, rule: Calibrated, link: Link) -> bool:
     sources, targets = rule.domains[link.source], rule.domains[link.target]
-    family = Family.singletons(meter, targets, targets, False)
+    family = Family.singletons(meter, targets, targets, 0)
     family = pull_along(meter, rule, link.steps, family, sources, Quota(1, 0))
     heavy, light, rows = family.take_heavy(meter, sources)
     return not heavy and rows == light

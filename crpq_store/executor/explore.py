@@ -90,7 +90,7 @@ class Explorer:
                 heappush(self.candidates, (search.least_cost, matched, rank, atom, side, version))
             elif not self._finish(atom, side, search):
                 return None
-        return calibrate(self.meter, self.shape, self.domains, self.arcs)
+        return calibrate(self.meter, self.shape, self.domains, self.arcs, self.tuning.few_paths)
 
     def _hopeless(self) -> bool:
         if self.shape.contradictory or not all(self.domains.values()):
@@ -170,11 +170,11 @@ class Explorer:
             self.degrees[far] -= 1
             return self._narrow(far, self._allowed(far, search.result(meter)))
         product = search.result(meter)
-        sources = product.all_sources(meter)
+        sources = product.sources
         if self._is_leaf(far) and far not in self.excluded:
             self.degrees[near] -= 1
             return self._narrow(near, sources)
-        targets = product.all_targets(meter)
+        targets = product.targets
         allowed = self._allowed(far, targets)
         if near == far:
             allowed = allowed.intersection(meter, sources)

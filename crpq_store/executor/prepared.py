@@ -46,6 +46,8 @@ class Shape:
 class Prepared:
     def __init__(self, text: str, name: str | None) -> None:
         self.text = text
+        # What calibration took last time: a guess at whether it fits the event loop.
+        self.recent_work = 0
         self.plan = plan_query(text, name)
         self.shapes = tuple(Shape(rule.runs_as) for rule in self.plan.rules)
         values = (

@@ -10,7 +10,7 @@ from types import TracebackType
 from typing import Any, TypeAlias, TypeVar
 
 import anyio
-from anyio.lowlevel import RunVar
+from anyio.lowlevel import RunVar, checkpoint
 
 from crpq_store.errors import LimitError, QueryTimeoutError, StoreClosedError
 from crpq_store.executor.resources import usable_cores, usable_memory
@@ -55,6 +55,8 @@ class Runtime:
         self.accounts: set[Account] = set()
         # The counted work of all finished queries.
         self.work = 0
+        # The part of all work that was done on the event loop.
+        self.loop_work = 0
 
     def close(self) -> None:
         """Stops every running query."""
@@ -106,6 +108,19 @@ class Job:
             "use stream() to read it in parts, count() or limit=, or raise max_memory"
         )
 
+    async def begin(self) -> None:
+        """A checkpoint. Queries that pass it together share one allowance of the loop's time."""
+        runtime = self.runtime
+        before = runtime.loop_work
+        await checkpoint()
+        least = min(self._allowance, runtime.tuning.least_loop_work)
+        self._allowance = max(least, self._allowance - (runtime.loop_work - before))
+
+    def expect(self, work: int) -> None:
+        """Sends the next stage straight to a worker if it is likely to overrun anyway."""
+        if work > self._allowance:
+            self._allowance = 0
+
     async def call(self, stage: Stage[T]) -> T:
         """The stage's result. Raises MemoryError if it did not fit."""
         results: list[T] = []
@@ -138,6 +153,7 @@ class Job:
         except Overrun:
             pass
         finally:
+            self.runtime.loop_work += self._allowance - meter.left
             self._allowance = meter.left
 
     async def _run_on_workers(self, stages: Sequence[Stage[T]]) -> list[T]:

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class Tuning:
-    # Units of work that a query may do on the event loop, about a millisecond, and then again
-    # for each later stage, where a small one is not worth a hop to a thread.
-    loop_work: int = 250_000
-    later_loop_work: int = 30_000
+    # Units of work that a query may do on the event loop, about two milliseconds, less what
+    # others have done in the same turn of the loop, but never less than a point query needs.
+    loop_work: int = 800_000
+    least_loop_work: int = 20_000
+    # The same after each hop to a thread, for stages that are not worth another.
+    later_loop_work: int = 200_000
     # What the first search of a race may spend before another gets a go.
     race_work: int = 256
     # A query with a limit first tries this many starting vertices, and some more for each row,
@@ -16,12 +18,17 @@ class Tuning:
     sample: int = 64
     sample_per_row: int = 4
     sample_ratio: int = 16
+    # A cycle is pruned if one of its closures has more paths than this for each node and edge.
+    few_paths: int = 16
     # OSPG's first threshold, its growth after every end of a bag has been the root, and how much
     # spare work a round gets, in thresholds per node and edge of the bag.
     threshold: int = 16
     threshold_growth: int = 8
     spare: float = 0.5
-    bitmaps: bool = True
+    # A set is a bitmap if that costs at most this many words a member; 0 means never. A cyclic
+    # join tests membership, and so gains from more of them.
+    bitmap_words: int = 1
+    cyclic_bitmap_words: int = 8
     # The memory of one part of an answer: bytes, plus bytes per node and edge of the products.
     stream_room: tuple[int, int] = (8 << 20, 64)
     query_room: tuple[int, int] = (256 << 20, 1024)

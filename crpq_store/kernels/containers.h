@@ -1,5 +1,5 @@
-// The containers of the query kernels. Every byte is charged to a query's ledger, and the sets
-// and maps of vertices cost in proportion to their contents, never to the graph.
+// The containers of the query kernels. Every byte is charged to a query's ledger, and a set of
+// vertices costs in proportion to its contents, never to the graph.
 #pragma once
 
 #include <cstdio>
@@ -77,7 +77,7 @@ public:
     }
     // Makes room for `count` more items and returns the first of them.
     T* extend(int64_t count) { resize(length + count); return items + length - count; }
-    void assign(int64_t size, T item) { resize(size); std::fill(items, items + size, item); }
+    void assign(int64_t size, T item) { resize(size); std::fill_n(items, size, item); }
     void sort(int64_t start, int64_t count) { std::sort(span(start, count), items + start + count); }
     void release() { Vec().swap(*this); }
     void swap(Vec& other) noexcept {
@@ -90,7 +90,7 @@ public:
 private:
     CRPQ_COLD void grow(int64_t least) {
         if (least > (int64_t(1) << 46)) throw std::bad_alloc();
-        int64_t wanted = std::max({least, capacity + capacity / 2, int64_t(32)});
+        int64_t wanted = std::max({least, capacity + (capacity < (1 << 20) ? capacity : capacity / 2), int64_t(32)});
         int64_t added = (wanted - capacity) * sizeof(T);
         if (!items) ledger = current_ledger();
         if (ledger) ledger->charge(added);
@@ -138,58 +138,60 @@ private:
     }
 };
 
-// A hash table that turns into a bitmap once that costs at most 8 words a member.
+// Vertices in order of arrival. It is a hash table until a bitmap costs at most 32 words a member.
 class VertexSet {
 public:
-    // Whether the vertex is new. `limit` is above every vertex.
-    bool insert(int32_t vertex, int64_t limit) {
-        if (!bits.size()) return insert_sparse(vertex, limit);
-        uint64_t& word = bits[vertex >> 6];
-        uint64_t before = word;
-        word |= uint64_t(1) << (vertex & 63);
-        return word != before;
+    Vec<int32_t> members;
+
+    // `limit` is above every vertex.
+    void add(const int32_t* vertices, int64_t count, int64_t limit) {
+        if (!bits.size() && !outgrows_table(vertices, count, limit)) return;
+        int64_t size = members.size();
+        int32_t* out = members.extend(std::min(count, limit + 1 - size)) - size;
+        uint64_t* words = bits.span(0, limit / 64 + 1);
+        for (int64_t at = 0; at < count; ++at) {
+            int32_t vertex = out[size] = vertices[at];
+            check_bound(vertex, limit);
+            uint64_t word = words[vertex >> 6], bit = uint64_t(1) << (vertex & 63);
+            size += !(word & bit);
+            words[vertex >> 6] = word | bit;
+        }
+        members.truncate(size);
+    }
+
+    // Replaces members by their places in `members`, counted from `base`. Nothing is added later.
+    void number(int32_t* vertices, int64_t count, int64_t base) {
+        if (bits.size() && !ranks.size()) index();
+        for (int64_t at = 0; at < count; ++at)
+            vertices[at] = base + (bits.size() ? places[rank(vertices[at])] : table.intern(vertices[at], 0));
     }
 
 private:
-    CRPQ_COLD bool insert_sparse(int32_t vertex, int64_t limit) {
-        int64_t before = sparse.count;
-        sparse.intern(vertex, 0);
-        if (sparse.count * 512 >= limit) {
-            bits.assign(limit / 64 + 1, 0);
-            for (int64_t at = 0; at < sparse.slots.size(); ++at)
-                if (sparse.slots[at].value >= 0) insert(int32_t(sparse.slots[at].key), limit);
-            sparse.slots.release();
+    CRPQ_COLD bool outgrows_table(const int32_t* vertices, int64_t count, int64_t limit) {
+        if ((members.size() + count) * 2048 < limit) {
+            for (int64_t at = 0; at < count; ++at)
+                if (table.intern(vertices[at], members.size()) == members.size()) members.push(vertices[at]);
+            return false;
         }
-        return sparse.count != before;
+        bits.assign(limit / 64 + 1, 0);
+        for (int64_t at = 0; at < members.size(); ++at)
+            bits[members[at] >> 6] |= uint64_t(1) << (members[at] & 63);
+        table.slots.release();
+        return true;
     }
-    IntMap sparse;
+    CRPQ_COLD void index() {
+        ranks.resize(bits.size());
+        for (int64_t at = 0, total = 0; at < bits.size(); total += count_bits(bits[at++])) ranks[at] = total;
+        places.resize(members.size());
+        for (int64_t at = 0; at < members.size(); ++at) places[rank(members[at])] = at;
+    }
+    int32_t rank(int32_t vertex) {
+        return ranks[vertex >> 6] + count_bits(bits[vertex >> 6] & ((uint64_t(1) << (vertex & 63)) - 1));
+    }
+
+    IntMap table;
     Vec<uint64_t> bits;
-};
-
-// A hash table that turns into an array once that costs at most 128 cells a member.
-class VertexMap {
-public:
-    // The vertex's value; a new vertex gets `fresh`. `limit` is above every vertex.
-    int32_t intern(int32_t vertex, int32_t fresh, int64_t limit) {
-        if (!dense.size()) return intern_sparse(vertex, fresh, limit);
-        int32_t& value = dense[vertex];
-        if (value < 0) value = fresh;
-        return value;
-    }
-
-private:
-    CRPQ_COLD int32_t intern_sparse(int32_t vertex, int32_t fresh, int64_t limit) {
-        int32_t value = sparse.intern(vertex, fresh);
-        if (sparse.count * 128 >= limit) {
-            dense.assign(limit, -1);
-            for (int64_t at = 0; at < sparse.slots.size(); ++at)
-                if (sparse.slots[at].value >= 0) dense[sparse.slots[at].key] = sparse.slots[at].value;
-            sparse.slots.release();
-        }
-        return value;
-    }
-    IntMap sparse;
-    Vec<int32_t> dense;
+    Vec<int32_t> ranks, places;
 };
 
 }  // namespace crpq

@@ -24,8 +24,11 @@ cdef struct Segment:
     uint32_t shift
 
 
-cdef enum:
-    WINDOW = 16   # keys that are compared at once
+cdef extern from "window.h" nogil:
+    const uint32_t WINDOW "crpq::WINDOW"
+    uint32_t matches_in_window "crpq::matches_in_window" (const int32_t* keys, int32_t key)
+    int count_trailing_zeros "__builtin_ctz" (uint32_t bits)
+    int count_ones "__builtin_popcount" (uint32_t bits)
 
 
 cdef struct Range:
@@ -89,8 +92,7 @@ cdef inline Range find_key(const Segment* segment, int32_t key) noexcept nogil:
     """The edges of a segment that have this key."""
     cdef Range found
     cdef uint32_t bucket = (<uint32_t>key - segment.low) >> segment.shift
-    cdef const int32_t* window
-    cdef int at, below = 0, above = 0
+    cdef uint32_t matches
     found.start = found.stop = 0
     if <uint32_t>key < segment.low or bucket >= segment.bucket_count:
         return found
@@ -99,13 +101,9 @@ cdef inline Range find_key(const Segment* segment, int32_t key) noexcept nogil:
     if not segment.shift:
         return found
     if found.stop - found.start <= WINDOW and found.start + WINDOW <= segment.edge_count:
-        # Counting has no branch to mispredict, and the keys past the bucket are all larger.
-        window = segment.keys + found.start
-        for at in range(WINDOW):
-            below += window[at] < key
-            above += window[at] > key
-        found.stop = found.start + WINDOW - above
-        found.start += below
+        matches = matches_in_window(segment.keys + found.start, key)
+        found.start += count_trailing_zeros(matches | 1 << WINDOW)
+        found.stop = found.start + count_ones(matches)
     else:
         found.start = first_not_below(segment.keys, found.start, found.stop, key)
         found.stop = first_not_below(segment.keys, found.start, found.stop, <int64_t>key + 1)

@@ -8,7 +8,9 @@ cimport cython
 from cpython.buffer cimport (
     PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer,
 )
-from libc.stdint cimport INT32_MAX, UINT64_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport (
+    INT32_MAX, UINT32_MAX, UINT64_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t,
+)
 from libc.string cimport memcpy, memset
 from libcpp.atomic cimport atomic
 from libcpp.memory cimport make_shared, shared_ptr
@@ -26,6 +28,8 @@ include "query/search.pxi"
 include "query/walk.pxi"
 include "query/components.pxi"
 include "query/product.pxi"
+include "query/condense.pxi"
+include "query/laps.pxi"
 include "query/sets.pxi"
 include "query/family.pxi"
 include "query/rows.pxi"

@@ -6,15 +6,16 @@ from crpq_store.graph import Batch, Graph
 from crpq_store.reading import Snapshot
 
 ON_LOOP = {"loop_work": 1 << 60, "later_loop_work": 1 << 60}
+LISTS = {"bitmap_words": 0, "cyclic_bitmap_words": 0}
 HEAVY = {"threshold": 1, "threshold_growth": 2, "spare": 0}
 
 TUNINGS = {
     "default": Tuning(),
     "workers": Tuning(loop_work=0, later_loop_work=0, portion_cells=4, batch_cells=64),
     "restarts": Tuning(loop_work=2500, later_loop_work=40, portion_cells=16),
-    "heavy bitmaps": Tuning(**ON_LOOP, **HEAVY, race_work=0),
-    "heavy lists": Tuning(**ON_LOOP, **HEAVY, bitmaps=False),
-    "lists": Tuning(**ON_LOOP, bitmaps=False, portion_cells=1),
+    "heavy bitmaps": Tuning(**ON_LOOP, **HEAVY, race_work=0, few_paths=0),
+    "heavy lists": Tuning(**ON_LOOP, **HEAVY, **LISTS),
+    "lists": Tuning(**ON_LOOP, **LISTS, portion_cells=1),
     "samples": Tuning(**ON_LOOP, sample=1, sample_per_row=0, sample_ratio=0),
     "slices": Tuning(**ON_LOOP, stream_room=(2200, 0), query_room=(4000, 0), sample_ratio=0),
     "single rows": Tuning(**ON_LOOP, stream_room=(0, 0), query_room=(0, 0)),
@@ -41,7 +42,7 @@ def layered(edges, rng):
 
 def sparse(edges, rng):
     """Many unused ids, so that small sets of vertices stay hash tables and sorted arrays."""
-    padding = [(f"x{i}", "padding", f"y{i}") for i in range(rng.choice((300, 3000)))]
+    padding = [(f"x{i}", "padding", f"y{i}") for i in range(rng.choice((1200, 6000)))]
     rows = padding + edges
     rng.shuffle(rows)
     return Graph.from_edges(rows).remove(batch_of(padding)).merged()

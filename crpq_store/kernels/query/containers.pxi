@@ -26,10 +26,17 @@ cdef extern from "containers.h" namespace "crpq" nogil:
         int32_t intern(uint64_t key, int32_t fresh) except +
 
     cdef cppclass VertexSet:
-        bint insert(int32_t vertex, int64_t limit) except +
+        Vec[int32_t] members
+        void add(const int32_t* vertices, int64_t count, int64_t limit) except +
+        void number(int32_t* vertices, int64_t count, int64_t base) except +
 
-    cdef cppclass VertexMap:
-        int32_t intern(int32_t vertex, int32_t fresh, int64_t limit) except +
+
+cdef inline void copy_items(int32_t* out, const int32_t* items, int64_t count) noexcept nogil:
+    # Along a chain every batch is a single vertex, and a call would cost more than the step.
+    if count == 1:
+        out[0] = items[0]
+    else:
+        memcpy(out, items, count * 4)
 
 
 cdef inline bint has_bit(const uint64_t* words, int32_t bit) noexcept nogil:

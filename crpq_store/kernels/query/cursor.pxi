@@ -60,6 +60,7 @@ cdef class Cursor:
     cdef Vec[int32_t] head
     cdef Vec[int32_t] last_column   # by variable: its column in the last step's tuples, or -1
     cdef Vec[int32_t] candidates
+    cdef bint ends_in_pairs         # the last two steps are a key and its unfiltered set
     cdef bint sizes_only            # the last step's values are not wanted, only their number
     cdef int32_t depth              # -1 at the end
     cdef int32_t resume             # the step to go on with after a row
@@ -97,6 +98,9 @@ cdef class Cursor:
         if self.resume == len(steps) - 1:
             for column, variable in enumerate(steps[self.resume].variables):
                 self.last_column[slots[variable]] = column
+        self.ends_in_pairs = self.resume == len(steps) - 1 > 0 and are_pairs(
+            steps[self.resume - 1], steps[self.resume], head
+        )
         self.steps[0].start, self.steps[0].stop = start, min(stop, self.steps[0].stop)
         self.enter(0)
 
@@ -125,6 +129,8 @@ cdef class Cursor:
                     self.write(<int32_t*>targets[column] + written, self.head[column], count)
                 written += count
                 self.consume(count)
+                if self.ends_in_pairs:
+                    written += self.write_pairs(meter, &targets, written, rows - written)
         return written
 
     def total(self, Meter meter not None, dict weights, uint64_t modulus, uint64_t enough):
@@ -194,6 +200,34 @@ cdef class Cursor:
             for row in range(count):
                 out[row] = vertices[table[members[row] * width]]
 
+    cdef int64_t write_pairs(
+        self, Meter meter, Vec[size_t]* targets, int64_t start, int64_t room
+    ) except -1 nogil:
+        """Between two keys, writes whole sets for as many of the chunk's next keys as fit."""
+        cdef Step* last = &self.steps[self.depth]
+        cdef Step* keys = last - 1
+        cdef Lookup lookup = self.lookups[last.driver]
+        cdef int32_t* key_column = NULL
+        cdef int32_t* value_column = NULL
+        cdef int64_t column, written = 0
+        if not last.exhausted or last.taken < last.count:
+            return 0
+        for column in range(self.head.size()):
+            if self.head[column] == lookup.key:
+                key_column = <int32_t*>targets[0][column] + start
+            elif self.head[column] == lookup.value:
+                value_column = <int32_t*>targets[0][column] + start
+        keys.taken += (<Family>lookup.family).spell_pairs(
+            meter, self.chunk_of(self.depth - 1) + keys.taken, keys.count - keys.taken,
+            <Domain>self.domains[lookup.key], <Domain>self.domains[lookup.value],
+            key_column, value_column, room, &written,
+        )
+        for column in range(self.head.size()):
+            if self.head[column] != lookup.key and self.head[column] != lookup.value:
+                meter.tick(written)
+                self.write(<int32_t*>targets[0][column] + start, self.head[column], written)
+        return written
+
     cdef inline void consume(self, int64_t count) noexcept nogil:
         if self.depth == self.resume:
             self.steps[self.depth].taken += count
@@ -242,6 +276,7 @@ cdef class Cursor:
         cdef int32_t* members = self.chunk_of(self.depth)
         cdef int64_t at, count
         cdef uint32_t source
+        cdef bint in_words = step.sources.stop - step.sources.start > 1 and self.all_bitmaps(step)
         if self.sizes_only and self.depth == self.resume and self.count_at_once(step):
             return meter.tick(8)
         if step.sources.start == step.sources.stop:
@@ -249,6 +284,8 @@ cdef class Cursor:
             for at in range(count):
                 members[at] = <int32_t>(step.progress + at)
             step.progress += count
+        elif in_words:
+            count = self.read_common(meter, step, members)
         else:
             count = (<Family>self.lookups[step.driver].family).sets.read(
                 step.set, &step.progress, members, step.chunk
@@ -256,7 +293,7 @@ cdef class Cursor:
         step.exhausted = count < step.chunk
         meter.tick(4 + count)
         for source in range(step.sources.start, step.sources.stop):
-            if source != step.driver:
+            if source != step.driver and not in_words:
                 meter.tick(count)
                 count = keep_members(
                     (<Family>self.lookups[source].family).sets, self.set_of(source), members, count
@@ -265,6 +302,39 @@ cdef class Cursor:
             count = self.keep_passing(step, members, count)
         step.taken, step.count = 0, <int32_t>count
         return 0
+
+    cdef inline bint all_bitmaps(self, const Step* step) noexcept nogil:
+        cdef uint32_t at
+        for at in range(step.sources.start, step.sources.stop):
+            if not (<Family>self.lookups[at].family).sets.is_bitmap(self.set_of(at)):
+                return False
+        return True
+
+    cdef inline int64_t read_common(self, Meter meter, Step* step, int32_t* members) except -1 nogil:
+        """Like `Sets.read`, for the intersection of the step's bitmaps."""
+        cdef uint64_t[64] common
+        cdef const uint64_t* words
+        cdef int32_t* end = members
+        cdef int64_t at, count, word_count = (<Family>self.lookups[step.driver].family).sets.word_count
+        cdef uint64_t occupied
+        cdef uint32_t source
+        while step.progress < word_count and end - members < step.chunk:
+            count = min(word_count - step.progress, <int64_t>64)
+            meter.tick(count)
+            memset(common, 0xFF, count * 8)
+            for source in range(step.sources.start, step.sources.stop):
+                words = (<Family>self.lookups[source].family).sets.bitmap(self.set_of(source))
+                for at in range(count):
+                    common[at] &= words[step.progress + at]
+            occupied = 0
+            for at in range(count):
+                occupied |= (<uint64_t>(common[at] != 0)) << at
+            while occupied and end - members < step.chunk:
+                at = lowest_bit(occupied)
+                end = list_bits(common[at], step.progress + at, end)
+                occupied &= occupied - 1
+            step.progress += lowest_bit(occupied) if occupied else count
+        return end - members
 
     cdef inline bint count_at_once(self, Step* step) noexcept nogil:
         """Counts a bitmap less the vertices that `!=` rules out, without reading it."""
@@ -326,6 +396,14 @@ cdef class Cursor:
 
     cdef inline int32_t vertex(self, int32_t variable) noexcept nogil:
         return (<Domain>self.domains[variable]).ids[self.values[variable]]
+
+
+cdef bint are_pairs(keys, values, head) except -1:
+    if len(values.sources) != 1 or values.tests or values.unequal:
+        return False
+    return len(values.variables) == 1 and keys.variables == (values.sources[0].key,) and (
+        keys.variables[0] in head and values.variables[0] in head
+    )
 
 
 cdef inline bint is_simple(const Step* step) noexcept nogil:

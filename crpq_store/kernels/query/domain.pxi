@@ -5,7 +5,7 @@ cdef class Domain:
     """An immutable sorted set of vertices. Relations refer to a vertex by its position here."""
 
     cdef Vec[int32_t] ids
-    # Present only when they cost at most four words a member; otherwise `ids` is bisected.
+    # Present only when they cost at most 16 words a member; otherwise `ids` is bisected.
     cdef Vec[uint64_t] bits
     cdef Vec[int32_t] ranks
     cdef int64_t limit
@@ -92,6 +92,18 @@ cdef class Domain:
                     part.ids.push(self.ids[at])
         return self.narrowed(meter, part)
 
+    cdef Domain marked(self, Meter meter, Domain superset, const uint8_t* marks):
+        """The members that are marked, by their positions in a superset."""
+        cdef Domain part = new_domain(self.limit)
+        cdef int64_t at, kept = 0, count = self.ids.size()
+        cdef int32_t* ids = part.ids.extend(count)
+        with nogil:
+            for at in range(count):
+                ids[kept] = self.ids[at]
+                kept += marks[superset.position_of_member(self, at)]
+            part.ids.truncate(kept)
+        return self.narrowed(meter, part)
+
     cdef Domain narrowed(self, Meter meter, Domain subset):
         """Seals a subset of distinct members, or returns this very domain if none is missing."""
         if subset.ids.size() == self.ids.size():
@@ -103,22 +115,29 @@ cdef class Domain:
     cdef int seal(self, Meter meter) except -1 nogil:
         """Sorts `ids`, drops repeats and builds the lookup."""
         cdef int64_t at, kept = 0, count = self.ids.size(), words = self.limit // 64 + 1
+        cdef int32_t* ids = self.ids.span(0, count)
+        cdef uint64_t* bits
+        cdef bint in_order = True
         meter.tick(count)
-        if count * 256 < self.limit:
+        for at in range(1, count):
+            in_order &= ids[at - 1] < ids[at]
+        if count * 1024 < self.limit:
             self.ids.sort(0, count)
             for at in range(count):
-                if kept == 0 or self.ids[at] != self.ids[kept - 1]:
-                    self.ids[kept] = self.ids[at]
-                    kept += 1
+                ids[kept] = ids[at]
+                kept += kept == 0 or ids[at] != ids[kept - 1]
         else:
             self.bits.assign(words, 0)
             self.ranks.resize(words)
+            bits = self.bits.span(0, words)
             for at in range(count):
-                self.bits[self.ids[at] >> 6] |= (<uint64_t>1) << (self.ids[at] & 63)
+                check_bound(ids[at], self.limit)
+                set_bit(bits, ids[at])
             for at in range(words):
                 self.ranks[at] = <int32_t>kept
-                list_bits(self.bits[at], at, self.ids.span(kept, count_bits(self.bits[at])))
-                kept += count_bits(self.bits[at])
+                if not in_order:
+                    list_bits(bits[at], at, ids + kept)
+                kept += count_bits(bits[at])
         self.ids.truncate(kept)
         return 0
 
@@ -126,6 +145,12 @@ cdef class Domain:
         if self.bits.size():
             return (self.bits[vertex >> 6] >> (vertex & 63)) & 1
         return self.position(vertex) >= 0
+
+    cdef inline int64_t position_of_member(self, Domain subset, int64_t at) noexcept nogil:
+        if subset.ids.size() == self.ids.size():
+            return at
+        check_bound(self.position(subset.ids[at]), self.ids.size())
+        return self.position(subset.ids[at])
 
     cdef inline int32_t position(self, int32_t vertex) noexcept nogil:
         """The vertex's position, or -1."""

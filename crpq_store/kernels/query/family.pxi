@@ -8,16 +8,18 @@ cdef class Family:
     cdef Vec[int32_t] of
 
     @staticmethod
-    def singletons(Meter meter not None, Domain domain not None, Domain chosen not None, bint bitmaps):
+    def singletons(
+        Meter meter not None, Domain domain not None, Domain chosen not None, int64_t bitmap_words
+    ):
         """Each chosen vertex with the set of itself alone."""
         cdef Family family = new_family(Sets.__new__(Sets), domain.ids.size())
-        cdef int32_t at
+        cdef int64_t at, position
         with nogil:
             meter.tick(domain.ids.size())
-            family.sets.start(domain.ids.size(), 1, bitmaps)
-            for at in range(domain.ids.size()):
-                if chosen.has(domain.ids[at]):
-                    family.of[at] = at
+            family.sets.start(domain.ids.size(), 1, bitmap_words)
+            for at in range(chosen.ids.size()):
+                position = domain.position_of_member(chosen, at)
+                family.of[position] = <int32_t>position
         return family
 
     def pull(
@@ -32,32 +34,32 @@ cdef class Family:
         cdef Vec[uint8_t] needed
         cdef Vec[int32_t] held, inputs
         cdef int64_t node, at, count, first_source = product.first_source()
-        cdef int32_t position, number
+        cdef const int32_t* offsets = product.offsets.span(0, product.node_count() + 1)
+        cdef int32_t number
         with nogil:
             product.mark_below(meter, wanted, &needed)
             meter.tick(product.node_count() + product.edges.size())
-            held.resize(product.node_count())
-            for node in range(product.targets.size()):
-                position = targets.position(product.targets[node])
-                held[node] = self.of[position] if position >= 0 else EMPTY
-            for node in range(product.targets.size(), product.node_count()):
+            held.assign(product.node_count(), EMPTY)
+            for at in range(targets.ids.size()):
+                held[product.targets.position_of_member(targets, at)] = self.of[at]
+            for node in range(product.targets.ids.size(), product.node_count()):
                 if not needed[node]:
                     continue
-                inputs.resize(product.offsets[node + 1] - product.offsets[node])
+                if offsets[node + 1] - offsets[node] == 1:
+                    held[node] = held[product.edges[offsets[node]]]
+                    continue
+                inputs.resize(offsets[node + 1] - offsets[node])
                 count, number = 0, EMPTY
-                for at in range(product.offsets[node], product.offsets[node + 1]):
-                    number = held[product.edges[at]]
-                    if number == HEAVY:
-                        break
-                    inputs[count] = number
-                    count += number != EMPTY
-                if number != HEAVY and count == 1:
-                    number = inputs[0]
-                elif number != HEAVY and count:
-                    number = self.sets.unite(meter, quota, inputs.span(0, count), count)
-                held[node] = number
-                if node >= first_source:
-                    pulled.of[sources.position(product.sources[node - first_source])] = number
+                for at in range(offsets[node], offsets[node + 1]):
+                    inputs[count] = held[product.edges[at]]
+                    number = min(number, inputs[count])
+                    count += inputs[count] >= 0
+                if number == HEAVY or count < 2:
+                    held[node] = inputs[0] if count and number != HEAVY else number
+                else:
+                    held[node] = self.sets.unite(meter, quota, inputs.span(0, count), count)
+            for at in range(sources.ids.size()):
+                pulled.of[at] = held[first_source + product.sources.position_of_member(sources, at)]
         return pulled
 
     def times(self, Meter meter not None, Quota quota not None, Family other not None):
@@ -91,7 +93,7 @@ cdef class Family:
                     starts.push(members.size())
                 both.of[key] = product
             # Only now is the universe known, and with it the size of a bitmap.
-            both.sets.start(tuples.count, self.sets.width + other.sets.width, self.sets.bitmaps)
+            both.sets.start(tuples.count, self.sets.width + other.sets.width, self.sets.bitmap_words)
             meter.tick(members.size())
             for at in range(numbers.size()):
                 if numbers[at] != HEAVY:
@@ -134,6 +136,33 @@ cdef class Family:
                 rows += self.sets.size_of(self.of[key])
             heavy.seal(meter)
         return heavy, light, rows
+
+    cdef int64_t spell_pairs(
+        self, Meter meter, const int32_t* keys, int64_t count, Domain key_domain, Domain value_domain,
+        int32_t* key_column, int32_t* value_column, int64_t room, int64_t* written,
+    ) except -1 nogil:
+        """Writes the rows of as many keys as fit, as vertices, and returns how many keys."""
+        cdef const int32_t* vertices = value_domain.ids.span(0, self.sets.universe)
+        cdef int64_t at, row, size, progress, start = 0
+        cdef int32_t number, key, previous = EMPTY
+        for at in range(count):
+            number, key = self.of[keys[at]], key_domain.ids[keys[at]]
+            size, progress = self.sets.size_of(number), 0
+            if start + size >= room:
+                return at
+            meter.tick(1 + 2 * size)
+            if number == previous:
+                memcpy(value_column + start, value_column + start - size, size * 4)
+            else:
+                self.sets.read(number, &progress, value_column + start, size)
+                for row in range(start, start + size):
+                    check_bound(value_column[row], self.sets.universe)
+                    value_column[row] = vertices[value_column[row]]
+            for row in range(start, start + size):
+                key_column[row] = key
+            previous = number
+            written[0] = start = start + size
+        return count
 
     def sort(self, Meter meter not None):
         """Prepares for the membership tests of a cyclic join."""

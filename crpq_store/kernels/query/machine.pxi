@@ -3,6 +3,10 @@
 # A move that matches more labels than this in one run reads the run's mixed index instead.
 cdef int64_t MOST_LANES = 8
 
+# Short lists are copied as this many items, and the surplus is overwritten: no branch on length.
+cdef enum:
+    STRIDE = 8
+
 
 # One stretch of edges that a move follows.
 cdef struct Lane:
@@ -12,7 +16,7 @@ cdef struct Lane:
     bint backward
     bint negated
     bint filtered           # some edges of the stretch may not count
-    Range listed            # the move's labels, in `Machine.listed`
+    Range listed            # a bitmap of the move's labels, in `Machine.listed`
     Range removals          # the stretches of newer tombstones, in `Machine.removals`
 
 
@@ -21,11 +25,6 @@ cdef struct State:
     Range empty_moves
     bint accepting
     bint final              # accepting, and without moves
-
-
-cdef struct Neighbours:
-    const int32_t* vertices
-    int64_t count
 
 
 cdef inline Index index_of(run, bint backward):
@@ -63,9 +62,9 @@ cdef class Machine:
     cdef Vec[State] states
     cdef Vec[Lane] lanes
     cdef Vec[int32_t] empty_moves
-    cdef Vec[int32_t] listed
+    cdef Vec[uint64_t] listed
     cdef Vec[Segment] removals
-    cdef Vec[int32_t] scratch
+    cdef Vec[Range] located
     cdef tuple levels       # keeps the indexes alive
     cdef int64_t limit
 
@@ -95,10 +94,7 @@ cdef class Machine:
         cdef Index index
         cdef int64_t depth, position
         lane.target, lane.backward, lane.negated = target, backward, negated
-        lane.listed.start = self.listed.size()
-        for label in labels:
-            self.listed.push(label)
-        lane.listed.stop = self.listed.size()
+        lane.listed = Range(0, 0)
         for depth in range(len(self.levels)):
             run = self.levels[depth].added
             index = index_of(run, backward)
@@ -107,6 +103,8 @@ cdef class Machine:
                 if (at := find_label(index.heads, index.label_count, label)) >= 0
             ]
             if (index.label_count - len(positions) if negated else len(positions)) > MOST_LANES:
+                if labels and not lane.listed.stop:
+                    lane.listed = self.list_labels(meter, labels)
                 lane.label = -1
                 lane.segment = segment_at(mixed_index(meter, run, backward), 0)
                 self.add_lane(meter, lane, depth)
@@ -118,6 +116,15 @@ cdef class Machine:
                 lane.segment = segment_at(index, position)
                 self.add_lane(meter, lane, depth)
         return 0
+
+    cdef Range list_labels(self, Meter meter, list labels) except *:
+        """A bitmap that ends in an empty word, which stands for all larger labels."""
+        cdef int64_t count = max(labels) // 64 + 2
+        meter.tick(count)
+        cdef uint64_t* words = <uint64_t*>memset(self.listed.extend(count), 0, count * 8)
+        for label in labels:
+            set_bit(words, label)
+        return Range(self.listed.size() - count, self.listed.size())
 
     cdef int add_lane(self, Meter meter, Lane lane, int64_t depth) except -1:
         cdef Index index
@@ -162,22 +169,63 @@ cdef class Machine:
             domain.seal(meter)
         return domain
 
-    cdef inline int follow(
-        self, const Lane* lane, int32_t vertex, Range edges, Neighbours* found
+    cdef inline int64_t locate(
+        self, const Lane* lane, const int32_t* vertices, int64_t count, bint one_each
     ) except -1 nogil:
-        """Finds the far ends of those of a vertex's `edges` that count. Valid until the next call."""
-        cdef uint32_t at
-        found.vertices = lane.segment.values + edges.start
-        found.count = edges.stop - edges.start
-        check_bound(edges.stop, lane.segment.edge_count + 1)
-        if lane.filtered and (lane.label < 0 or self.has_removals(lane, vertex)):
-            self.scratch.truncate(0)
-            for at in range(edges.start, edges.stop):
-                if self.counts(lane, vertex, at):
-                    self.scratch.push(lane.segment.values[at])
-            found.count = self.scratch.size()
-            found.vertices = self.scratch.span(0, found.count)
+        """Finds the vertices' edges in a lane, for `gather`. Returns how many there are."""
+        cdef Segment segment = lane.segment
+        cdef int64_t at, total = 0
+        self.located.resize(count)
+        cdef Range* located = self.located.span(0, count)
+        for at in range(count):
+            located[at] = find_key(&segment, vertices[at])
+            if one_each:
+                located[at].stop = min(located[at].stop, located[at].start + 1)
+            check_bound(located[at].stop, segment.edge_count + 1)
+            total += located[at].stop - located[at].start
+        return total
+
+    cdef inline int gather(
+        self, const Lane* lane, const int32_t* vertices, int64_t count, int64_t total,
+        Vec[int32_t]* reached, Vec[int32_t]* origins, int64_t first,
+    ) except -1 nogil:
+        """Appends the far ends of the located edges that count, and their vertices' numbers."""
+        cdef int32_t* out = reached.extend(total + STRIDE)
+        cdef int32_t* numbers = origins.extend(total + STRIDE) if origins else NULL
+        cdef const int32_t* values = lane.segment.values
+        cdef const Range* located = self.located.span(0, count)
+        cdef int64_t at, step, size, written = 0
+        cdef Range edges
+        for at in range(count):
+            edges = located[at]
+            size = edges.stop - edges.start
+            if lane.filtered:
+                size = self.copy_counting(lane, vertices[at], edges, out + written)
+            elif size <= STRIDE and edges.start + STRIDE <= lane.segment.edge_count:
+                memcpy(out + written, values + edges.start, STRIDE * 4)
+            else:
+                memcpy(out + written, values + edges.start, size * 4)
+            if numbers:
+                for step in range(STRIDE):
+                    numbers[written + step] = <int32_t>(first + at)
+                for step in range(STRIDE, size):
+                    numbers[written + step] = <int32_t>(first + at)
+            written += size
+        reached.truncate(reached.size() - total - STRIDE + written)
+        if origins:
+            origins.truncate(reached.size())
         return 0
+
+    cdef inline int64_t copy_counting(
+        self, const Lane* lane, int32_t vertex, Range edges, int32_t* out
+    ) noexcept nogil:
+        cdef int64_t kept = 0
+        cdef uint32_t at
+        cdef bint suspect = lane.removals.start < lane.removals.stop and self.has_removals(lane, vertex)
+        for at in range(edges.start, edges.stop):
+            out[kept] = lane.segment.values[at]
+            kept += self.counts(lane, vertex, at) if suspect else self.matches(lane, at)
+        return kept
 
     cdef bint has_removals(self, const Lane* lane, int32_t vertex) noexcept nogil:
         cdef uint32_t at
@@ -188,15 +236,19 @@ cdef class Machine:
                 return True
         return False
 
-    cdef inline bint counts(self, const Lane* lane, int32_t vertex, uint32_t edge) noexcept nogil:
+    cdef inline bint matches(self, const Lane* lane, uint32_t edge) noexcept nogil:
+        if lane.label >= 0 or not lane.listed.stop:
+            return True
+        cdef uint32_t label = lane.segment.labels[edge]
+        cdef uint64_t word = self.listed[min(lane.listed.start + (label >> 6), lane.listed.stop - 1)]
+        return ((word >> (label & 63)) & 1) != lane.negated
+
+    cdef bint counts(self, const Lane* lane, int32_t vertex, uint32_t edge) noexcept nogil:
         """Whether an edge of the lane has a label that the move matches, and is still there."""
-        cdef int32_t label = lane.label
+        cdef int32_t label = lane.label if lane.label >= 0 else lane.segment.labels[edge]
         cdef uint32_t at
-        if label < 0:
-            label = lane.segment.labels[edge]
-            at = first_not_below(self.listed.span(0, 0), lane.listed.start, lane.listed.stop, label)
-            if (at < lane.listed.stop and self.listed[at] == label) == lane.negated:
-                return False
+        if not self.matches(lane, edge):
+            return False
         for at in range(lane.removals.start, lane.removals.stop):
             if has_edge(&self.removals[at], vertex, lane.segment.values[edge], label):
                 return False

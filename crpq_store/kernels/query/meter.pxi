@@ -95,6 +95,7 @@ cdef class Meter:
     cdef object share_turn
     cdef bint on_loop
     cdef int64_t issued
+    cdef int64_t settled
     cdef readonly int64_t left
 
     def __init__(self, Account account not None, int64_t allowance=0, share_turn=None):
@@ -115,6 +116,10 @@ cdef class Meter:
             charge_to_nobody()
             self.settle()
 
+    @property
+    def spent(self):
+        return self.settled + self.issued - self.left
+
     def spend(self, int64_t units):
         """Counts work that is about to be done outside the kernels."""
         self.tick(units)
@@ -133,6 +138,7 @@ cdef class Meter:
 
     cdef inline void settle(self) noexcept nogil:
         self.ledger.get().work.fetch_add(self.issued - self.left)
+        self.settled += self.issued - self.left
         self.issued = self.left
 
     cdef int poll(self) except -1 nogil:

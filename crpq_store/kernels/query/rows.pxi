@@ -1,7 +1,7 @@
 # Rows spelled out: to give a relation another key, and to drop repeats from an answer.
 
 def regroup(
-    Meter meter not None, list pieces, int64_t key_count, int64_t value_count, bint bitmaps
+    Meter meter not None, list pieces, int64_t key_count, int64_t value_count, int64_t bitmap_words
 ):
     """Merges disjoint pieces of one relation into a family with a new key.
 
@@ -32,7 +32,7 @@ def regroup(
         for at in range(keys.size() - 1, -1, -1):
             ends[keys[at]] -= 1
             members[ends[keys[at]]] = cells[at] if width == 1 else <int32_t>at
-        grouped.sets.start(value_count if width == 1 else keys.size(), width, bitmaps)
+        grouped.sets.start(value_count if width == 1 else keys.size(), width, bitmap_words)
         if width > 1:
             grouped.sets.table.swap(cells)
         for key in range(key_count):

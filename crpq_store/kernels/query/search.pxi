@@ -1,38 +1,158 @@
-# Breadth-first searches of the product of graph and automaton, from all of a domain at once.
-# They can pause, so that calibration can race them and pay only for the cheapest.
+# Searches of the product of graph and automaton, from all of a domain at once. They can pause, so
+# that calibration can race them and pay only for the cheapest.
+#
+# A search takes a batch of vertices in one state through each move in short loops without
+# data-dependent branches, so that the processor overlaps their cache misses.
 
-cdef struct Node:
-    int32_t vertex
-    int32_t state
+cdef enum:
+    BATCH = 256
+
+
+# Recorded edges from `start` on that lead from one layer to another.
+cdef struct Stretch:
+    int64_t start
+    int32_t origin
+    int32_t layer
+
+
+@cython.final
+cdef class Trace:
+    """Edges as they were met: a place in the origin's layer, and the vertex reached."""
+
+    cdef Vec[int32_t] origins
+    cdef Vec[int32_t] vertices
+    cdef Vec[Stretch] stretches
+
+    cdef inline int64_t stop_of(self, int64_t stretch) noexcept nogil:
+        if stretch + 1 < self.stretches.size():
+            return self.stretches[stretch + 1].start
+        return self.vertices.size()
+
+    cdef inline int close(self, int64_t start, int32_t origin, int32_t layer) except -1 nogil:
+        if self.vertices.size() > start and not (
+            self.stretches.size()
+            and self.stretches.back().origin == origin
+            and self.stretches.back().layer == layer
+        ):
+            self.stretches.push(Stretch(start, origin, layer))
+        return 0
+
+    cdef void truncate(self, int64_t size) noexcept nogil:
+        self.vertices.truncate(size)
+        self.origins.truncate(min(size, self.origins.size()))
+        while self.stretches.size() and self.stretches.back().start >= size:
+            self.stretches.pop()
 
 
 cdef class Search:
+    """Layer s holds the vertices met in state s, and one more layer holds the targets reached."""
+
     cdef Machine machine
     cdef Domain sources
-    cdef Domain targets         # None for any vertex
-    cdef bint open_ended
-    cdef Vec[Node] queue        # nodes past the sources, in order of discovery
-    cdef Vec[int32_t] found     # the targets reached
-    cdef int64_t expanded       # the sources come first, then the queue
+    cdef Domain targets             # None for any vertex
+    cdef bint anywhere              # all targets are one, so a path ends at its first match
+    cdef bint records
+    cdef int64_t enough             # targets
+    cdef vector[VertexSet] layers
+    cdef int32_t target_layer
+    cdef int32_t source_layer       # only a number: its vertices are `sources`
+    cdef Vec[int64_t] expanded      # by layer
+    cdef Vec[uint8_t] is_pending
+    cdef Vec[int32_t] pending       # the layers that have vertices to expand
+    cdef Trace first_edges
+    cdef Trace later_edges
     cdef int64_t spent
     cdef readonly int64_t least_cost
 
     cdef int start(self, Machine machine, Domain sources, Domain targets) except -1:
         self.machine, self.sources, self.targets = machine, sources, targets
-        self.open_ended = targets is None
+        self.enough = INT32_MAX + <int64_t>1
+        self.target_layer = <int32_t>machine.states.size()
+        self.source_layer = self.target_layer + 1
+        self.layers.resize(self.source_layer)
+        self.expanded.assign(self.source_layer + 1, 0)
+        self.is_pending.assign(self.source_layer, 0)
+        self.first_edges = Trace.__new__(Trace)
+        self.later_edges = Trace.__new__(Trace) if self.records else self.first_edges
         return 0
 
-    cdef inline Node node(self, int64_t number) noexcept nogil:
-        if number < self.sources.ids.size():
-            return Node(self.sources.ids[number], 0)
-        return self.queue[number - self.sources.ids.size()]
+    def advance(self, Meter meter not None, int64_t budget):
+        """Searches until the total cost would pass `budget`. Returns whether it is finished."""
+        cdef bint finished
+        with nogil:
+            finished = self.run(meter, budget)
+        return finished
 
-    cdef inline bint has_work(self) noexcept nogil:
-        return self.expanded < self.sources.ids.size() + self.queue.size()
+    @cython.final
+    cdef int run(self, Meter meter, int64_t budget) except -1 nogil:
+        cdef int32_t[BATCH] batch
+        cdef int32_t layer
+        cdef int64_t first, count, recorded
+        cdef Vec[int32_t]* members
+        cdef void* trace
+        while self.layers[self.target_layer].members.size() < self.enough:
+            # Sources go first, which keeps batches full, unless a few targets would do.
+            if self.expanded[self.source_layer] < self.sources.ids.size() and not (
+                self.enough == 1 and self.pending.size()
+            ):
+                layer, members, trace = self.source_layer, &self.sources.ids, <void*>self.first_edges
+            elif self.pending.size():
+                layer, trace = self.pending.back(), <void*>self.later_edges
+                members = &self.layers[layer].members
+            else:
+                break
+            first = self.expanded[layer]
+            count = min(members.size() - first, <int64_t>BATCH)
+            if not count:
+                self.is_pending[self.pending.pop()] = False
+                continue
+            # A copy, because the layer may grow and move.
+            copy_items(batch, members.span(first, count), count)
+            recorded = (<Trace>trace).vertices.size()
+            if not self.expand(meter, <Trace>trace, layer, batch, first, count, budget):
+                (<Trace>trace).truncate(recorded)
+                return 0
+            self.expanded[layer] += count
+        return 1
 
-    cdef inline bint is_target(self, int32_t vertex) noexcept nogil:
-        return self.open_ended or self.targets.has(vertex)
+    @cython.final
+    cdef inline int expand(
+        self, Meter meter, Trace trace, int32_t layer, const int32_t* batch, int64_t first,
+        int64_t count, int64_t budget,
+    ) except -1 nogil:
+        cdef State state = self.machine.states[0 if layer == self.source_layer else layer]
+        cdef Vec[int32_t]* origins = &trace.origins if self.records else NULL
+        cdef const Lane* lane
+        cdef int64_t start, edges
+        cdef uint32_t at
+        cdef bint ends
+        if not self.afford(meter, count * (1 + state.empty_moves.stop - state.empty_moves.start), budget):
+            return 0
+        if state.accepting:
+            self.stay(trace, layer, batch, first, count, self.target_layer)
+            if self.anywhere:
+                return 1
+        for at in range(state.empty_moves.start, state.empty_moves.stop):
+            self.stay(trace, layer, batch, first, count, self.layer_of(self.machine.empty_moves[at]))
+        for at in range(state.lanes.start, state.lanes.stop):
+            lane = &self.machine.lanes[at]
+            ends = self.anywhere and self.machine.states[lane.target].accepting
+            edges = self.machine.locate(lane, batch, count, ends and not lane.filtered)
+            if not self.afford(meter, count + edges, budget):
+                return 0
+            if edges:
+                start = trace.vertices.size()
+                self.machine.gather(lane, batch, count, edges, &trace.vertices, origins, first)
+                self.deliver(trace, start, layer, self.layer_of(lane.target))
+        return 1
 
+    @cython.final
+    cdef inline int32_t layer_of(self, int32_t state) noexcept nogil:
+        if self.machine.states[state].accepting and (self.anywhere or self.machine.states[state].final):
+            return self.target_layer
+        return state
+
+    @cython.final
     cdef inline int afford(self, Meter meter, int64_t units, int64_t budget) except -1 nogil:
         """Pays before the work is done, so that one hub cannot carry a search past its budget."""
         if self.spent + units > budget:
@@ -42,169 +162,83 @@ cdef class Search:
         meter.tick(units)
         return 1
 
+    @cython.final
+    cdef inline int stay(
+        self, Trace trace, int32_t origin, const int32_t* batch, int64_t first, int64_t count,
+        int32_t layer,
+    ) except -1 nogil:
+        """Takes a batch to another layer along no edge."""
+        cdef int64_t at, start = trace.vertices.size()
+        cdef int32_t* origins
+        copy_items(trace.vertices.extend(count), batch, count)
+        if self.records:
+            origins = trace.origins.extend(count)
+            for at in range(count):
+                origins[at] = <int32_t>(first + at)
+        return self.deliver(trace, start, origin, layer)
+
+    @cython.final
+    cdef int deliver(self, Trace trace, int64_t start, int32_t origin, int32_t layer) except -1 nogil:
+        """Adds the vertices of the trace's edges from `start` on to a layer."""
+        cdef int64_t count = trace.vertices.size() - start
+        if layer == self.target_layer and self.anywhere:
+            memset(trace.vertices.span(start, count), 0, count * 4)
+        elif layer == self.target_layer and self.targets is not None:
+            count = self.keep_targets(trace, start, count)
+        elif layer != self.target_layer and not self.is_pending[layer]:
+            self.is_pending[layer] = True
+            self.pending.push(layer)
+        self.layers[layer].add(trace.vertices.span(start, count), count, self.machine.limit)
+        if not self.records:
+            trace.vertices.truncate(0)
+        elif trace.vertices.size() + self.sources.ids.size() >= INT32_MAX // 2:
+            too_many()
+        return trace.close(start, origin, layer)
+
+    @cython.final
+    cdef inline int64_t keep_targets(self, Trace trace, int64_t start, int64_t count) noexcept nogil:
+        cdef int32_t* vertices = trace.vertices.span(start, count)
+        cdef int32_t* origins = trace.origins.span(start, count) if self.records else vertices
+        cdef int64_t at, kept = 0
+        cdef int32_t vertex
+        for at in range(count):
+            vertex = vertices[at]
+            origins[kept] = origins[at]
+            vertices[kept] = vertex
+            kept += self.targets.has(vertex)
+        trace.truncate(start + kept)
+        return kept
+
+    @cython.final
+    cdef Domain targets_found(self, Meter meter):
+        cdef Domain domain = new_domain(self.machine.limit)
+        domain.ids.swap(self.layers[self.target_layer].members)
+        with nogil:
+            domain.seal(meter)
+        return domain
+
 
 @cython.final
 cdef class Reach(Search):
     """Finds the targets that the sources reach, and stops when it has `enough` of them."""
 
-    cdef vector[VertexSet] visited      # by state
-    cdef VertexSet reached
-    cdef int64_t enough
-
     def __init__(self, Machine machine not None, Domain sources not None, Domain targets, enough):
         self.start(machine, sources, targets)
         self.enough = enough
-        self.visited.resize(machine.states.size())
-
-    def advance(self, Meter meter not None, int64_t budget):
-        """Searches until the total cost would pass `budget`. Returns whether it is finished."""
-        cdef bint finished = True
-        with nogil:
-            while self.has_work() and self.found.size() < self.enough:
-                if not self.expand(meter, self.node(self.expanded), budget):
-                    finished = False
-                    break
-                self.expanded += 1
-        return finished
 
     def result(self, Meter meter not None):
-        cdef Domain domain = new_domain(self.machine.limit)
-        domain.ids.swap(self.found)
-        with nogil:
-            domain.seal(meter)
-        return domain
-
-    cdef inline int expand(self, Meter meter, Node node, int64_t budget) except -1 nogil:
-        cdef const State* state = &self.machine.states[node.state]
-        cdef const Lane* lane
-        cdef Range edges
-        cdef Neighbours neighbours
-        cdef uint32_t at
-        if state.accepting:
-            self.arrive(node.vertex)
-        for at in range(state.empty_moves.start, state.empty_moves.stop):
-            self.visit(&node.vertex, 1, self.machine.empty_moves[at])
-        for at in range(state.lanes.start, state.lanes.stop):
-            lane = &self.machine.lanes[at]
-            edges = find_key(&lane.segment, node.vertex)
-            if not self.afford(meter, 1 + edges.stop - edges.start, budget):
-                return 0
-            self.machine.follow(lane, node.vertex, edges, &neighbours)
-            self.visit(neighbours.vertices, neighbours.count, lane.target)
-        return self.afford(meter, 1 + state.empty_moves.stop - state.empty_moves.start, budget)
-
-    cdef inline int visit(self, const int32_t* vertices, int64_t count, int32_t state) except -1 nogil:
-        cdef VertexSet* visited = &self.visited[state]
-        cdef int64_t at
-        if self.machine.states[state].final:
-            for at in range(count):
-                self.arrive(vertices[at])
-        else:
-            for at in range(count):
-                if visited.insert(vertices[at], self.machine.limit):
-                    self.queue.push(Node(vertices[at], state))
-        return 0
-
-    cdef inline int arrive(self, int32_t vertex) except -1 nogil:
-        if self.is_target(vertex) and self.reached.insert(vertex, self.machine.limit):
-            self.found.push(vertex)
-        return 0
+        return self.targets_found(meter)
 
 
 @cython.final
 cdef class Exploration(Search):
-    """Records the part of the product graph that the sources reach.
-
-    With `anywhere`, all targets are one, and a path is followed only until it first matches.
-    """
-
-    cdef vector[VertexMap] numbers      # by state: the place of a vertex's node in the queue
-    cdef VertexMap target_numbers
-    cdef Vec[int32_t] offsets           # by expanded node
-    cdef Vec[int32_t] edges             # a place in the queue, or ~(a place in `found`)
-    cdef bint anywhere
+    """Records the part of the product graph that the sources reach."""
 
     def __init__(
         self, Machine machine not None, Domain sources not None, Domain targets, bint anywhere
     ):
+        self.records, self.anywhere = True, anywhere
         self.start(machine, sources, targets)
-        self.anywhere = anywhere
-        self.numbers.resize(machine.states.size())
-        self.offsets.push(0)
-        if anywhere:
-            self.found.push(0)
-
-    def advance(self, Meter meter not None, int64_t budget):
-        """Searches until the total cost would pass `budget`. Returns whether it is finished."""
-        cdef bint finished = True
-        with nogil:
-            while self.has_work():
-                if not self.expand(meter, self.node(self.expanded), budget):
-                    self.edges.truncate(self.offsets.back())
-                    finished = False
-                    break
-                if self.edges.size() + self.sources.ids.size() >= INT32_MAX:
-                    too_many()
-                self.offsets.push(<int32_t>self.edges.size())
-                self.expanded += 1
-        return finished
 
     def result(self, Meter meter not None):
-        self.numbers.clear()
-        return condense(meter, self)
-
-    cdef inline int expand(self, Meter meter, Node node, int64_t budget) except -1 nogil:
-        cdef const State* state = &self.machine.states[node.state]
-        cdef const Lane* lane
-        cdef Range edges
-        cdef Neighbours neighbours
-        cdef uint32_t at
-        cdef bint suffices
-        if state.accepting:
-            self.arrive(node.vertex)
-            if self.anywhere:
-                return self.afford(meter, 1, budget)
-        for at in range(state.empty_moves.start, state.empty_moves.stop):
-            self.visit(&node.vertex, 1, self.machine.empty_moves[at])
-        for at in range(state.lanes.start, state.lanes.stop):
-            lane = &self.machine.lanes[at]
-            edges = find_key(&lane.segment, node.vertex)
-            suffices = self.anywhere and self.machine.states[lane.target].accepting
-            if suffices and not lane.filtered:
-                edges.stop = min(edges.stop, edges.start + 1)
-            if not self.afford(meter, 1 + edges.stop - edges.start, budget):
-                return 0
-            self.machine.follow(lane, node.vertex, edges, &neighbours)
-            if suffices and neighbours.count:
-                self.edges.push(~0)
-                return 1
-            self.visit(neighbours.vertices, neighbours.count, lane.target)
-        return self.afford(meter, 1 + state.empty_moves.stop - state.empty_moves.start, budget)
-
-    cdef inline int visit(self, const int32_t* vertices, int64_t count, int32_t state) except -1 nogil:
-        cdef VertexMap* numbers = &self.numbers[state]
-        cdef int64_t at
-        cdef int32_t number
-        if self.machine.states[state].final:
-            for at in range(count):
-                self.arrive(vertices[at])
-        else:
-            for at in range(count):
-                number = numbers.intern(vertices[at], <int32_t>self.queue.size(), self.machine.limit)
-                if number == self.queue.size():
-                    self.queue.push(Node(vertices[at], state))
-                self.edges.push(number)
-        return 0
-
-    cdef inline int arrive(self, int32_t vertex) except -1 nogil:
-        cdef int32_t number
-        if self.anywhere:
-            self.edges.push(~0)
-        elif self.is_target(vertex):
-            number = self.target_numbers.intern(
-                vertex, <int32_t>self.found.size(), self.machine.limit
-            )
-            if number == self.found.size():
-                self.found.push(vertex)
-            self.edges.push(~number)
-        return 0
+        return Condenser(meter, self).build(meter)

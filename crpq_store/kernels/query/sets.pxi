@@ -49,19 +49,17 @@ cdef class Sets:
     cdef Vec[int32_t] table
     cdef int64_t word_count
     cdef int64_t dense_size
-    cdef bint bitmaps
+    cdef int64_t bitmap_words   # a set is a bitmap if that costs at most this many words a member
     cdef Vec[StoredSet] stored
     cdef Vec[int32_t] items
     cdef Vec[uint64_t] words
-    cdef Vec[uint64_t] seen     # all zero between unions
+    cdef Vec[uint32_t] seen     # by member: the last union that met it
     cdef uint32_t stamp
 
-    cdef int start(self, int64_t universe, int64_t width, bint bitmaps) except -1 nogil:
-        self.universe, self.width, self.bitmaps = universe, width, bitmaps
+    cdef int start(self, int64_t universe, int64_t width, int64_t bitmap_words) except -1 nogil:
+        self.universe, self.width, self.bitmap_words = universe, width, bitmap_words
         self.word_count = universe // 64 + 1
-        # No set costs more to read than it has members, which the quota relies on.
-        self.dense_size = max(2, self.word_count) if bitmaps else universe + 1
-        self.seen.assign(self.word_count, 0)
+        self.dense_size = max(2, self.word_count // bitmap_words) if bitmap_words else universe + 1
         return 0
 
     cdef inline int64_t size_of(self, int32_t number) noexcept nogil:
@@ -72,6 +70,9 @@ cdef class Sets:
     cdef inline bint is_bitmap(self, int32_t number) noexcept nogil:
         return number >= self.universe and self.size_of(number) >= self.dense_size
 
+    cdef inline const uint64_t* bitmap(self, int32_t number) noexcept nogil:
+        return self.words.span(self.stored[number - self.universe].start, self.word_count)
+
     cdef inline int32_t cell(self, int32_t member, int64_t column) noexcept nogil:
         return member if self.width == 1 else self.table[member * self.width + column]
 
@@ -81,7 +82,7 @@ cdef class Sets:
             return number == member
         cdef const StoredSet* found = &self.stored[number - self.universe]
         if found.size >= self.dense_size:
-            return has_bit(self.words.span(found.start, self.word_count), member)
+            return has_bit(self.bitmap(number), member)
         cdef const int32_t* items = self.items.span(found.start, found.size)
         cdef uint32_t at = first_not_below(items, 0, found.size, member)
         return at < <uint32_t>found.size and items[at] == member
@@ -103,7 +104,7 @@ cdef class Sets:
             memcpy(out, self.items.span(found.start + progress[0], count), count * 4)
             progress[0] += count
             return count
-        cdef const uint64_t* words = self.words.span(found.start, self.word_count)
+        cdef const uint64_t* words = self.bitmap(number)
         cdef int64_t at = progress[0]
         while at < self.word_count and end - out < wanted:
             end = list_bits(words[at], at, end)
@@ -157,6 +158,8 @@ cdef class Sets:
         cdef int64_t at, distinct = 0, cost = 0, largest_size = 1
         cdef int32_t number, largest = inputs[0]
         cdef StoredSet* found
+        if self.stamp == UINT32_MAX:
+            too_many()
         self.stamp += 1
         for at in range(count):
             number = inputs[at]
@@ -167,7 +170,7 @@ cdef class Sets:
                 if found.stamp == self.stamp:
                     continue
                 found.stamp = self.stamp
-                cost += self.word_count if found.size >= self.dense_size else found.size
+                cost += min(self.word_count, found.size) if self.is_bitmap(number) else found.size
                 if found.size > largest_size:
                     largest, largest_size = number, found.size
             inputs[distinct] = number
@@ -186,19 +189,21 @@ cdef class Sets:
     ) except -3 nogil:
         cdef int64_t at, place, length, size = 0, start = self.items.size()
         cdef int32_t* out = self.items.extend(min(total, self.universe) + 1)
-        cdef uint64_t* seen = self.seen.span(0, self.word_count)
+        if not self.seen.size():
+            self.seen.assign(self.universe, 0)
+        cdef uint32_t* seen = self.seen.span(0, self.universe)
+        cdef uint32_t stamp = self.stamp
+        cdef int32_t member
         cdef const int32_t* members
         for at in range(count):
             members, length = inputs + at, self.size_of(inputs[at])
             if length > 1:
                 members = self.items.span(self.stored[inputs[at] - self.universe].start, length)
             for place in range(length):
-                check_bound(members[place], self.universe)
-                out[size] = members[place]
-                size += not has_bit(seen, members[place])
-                set_bit(seen, members[place])
-        for at in range(size):
-            seen[out[at] >> 6] = 0
+                member = out[size] = members[place]
+                check_bound(member, self.universe)
+                size += seen[member] != stamp
+                seen[member] = stamp
         if size == self.size_of(largest):
             self.items.truncate(start)
             return largest

@@ -1,5 +1,10 @@
 # A shortest walk between two vertices.
 
+cdef struct Node:
+    int32_t vertex
+    int32_t state
+
+
 cdef struct Visit:
     Node node
     int64_t parent      # -1 at the source
@@ -13,6 +18,7 @@ cdef class Walker:
     cdef Machine machine
     cdef vector[VertexSet] visited
     cdef Vec[Visit] queue
+    cdef Vec[int32_t] neighbours
     cdef int32_t target
     cdef int64_t arrival
 
@@ -57,18 +63,18 @@ cdef class Walker:
 
     cdef int expand(self, Meter meter, int64_t place) except -1 nogil:
         cdef Node node = self.queue[place].node
-        cdef Range edges, lanes = self.machine.states[node.state].lanes
+        cdef Range lanes = self.machine.states[node.state].lanes
         cdef const Lane* lane
-        cdef Neighbours neighbours
         cdef uint32_t number
-        cdef int64_t at
+        cdef int64_t at, edges
         for number in range(lanes.start, lanes.stop):
             lane = &self.machine.lanes[number]
-            edges = find_key(&lane.segment, node.vertex)
-            meter.tick(1 + edges.stop - edges.start)
-            self.machine.follow(lane, node.vertex, edges, &neighbours)
-            for at in range(neighbours.count):
-                self.discover(meter, Visit(Node(neighbours.vertices[at], lane.target), place, number))
+            edges = self.machine.locate(lane, &node.vertex, 1, False)
+            meter.tick(1 + edges)
+            self.neighbours.truncate(0)
+            self.machine.gather(lane, &node.vertex, 1, edges, &self.neighbours, NULL, 0)
+            for at in range(self.neighbours.size()):
+                self.discover(meter, Visit(Node(self.neighbours[at], lane.target), place, number))
         return 0
 
     cdef int discover(self, Meter meter, Visit visit) except -1 nogil:
@@ -86,7 +92,10 @@ cdef class Walker:
         return 0
 
     cdef inline int enqueue(self, Visit visit) except -1 nogil:
-        if self.visited[visit.node.state].insert(visit.node.vertex, self.machine.limit):
+        cdef VertexSet* visited = &self.visited[visit.node.state]
+        cdef int64_t known = visited.members.size()
+        visited.add(&visit.node.vertex, 1, self.machine.limit)
+        if visited.members.size() > known:
             if self.arrival < 0 and visit.node.vertex == self.target:
                 if self.machine.states[visit.node.state].accepting:
                     self.arrival = self.queue.size()
