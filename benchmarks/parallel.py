@@ -20,7 +20,8 @@ from benchmarks.measure import (
 from crpq_store import GraphStore
 
 _TARGET = 1.5
-_TWO_BAGS = "Q(X, Y, Z) :- a+(X, Y), b+(Y, Z)"
+# Equally heavy, since two workers cannot finish sooner than the heavier bag does.
+_TWO_BAGS = "Q(X, Y, Z) :- a+(X, Y), b+(X, Z)"
 _CLOSURE = "Q(X, Y) :- a+(X, Y)"
 
 

@@ -8,7 +8,8 @@ from functools import partial
 
 from crpq_store.arguments import check_query, check_timeout, check_walk
 from crpq_store.executor.analysis import Analysis
-from crpq_store.executor.answer import Answer, Share
+from crpq_store.executor.answer import Answer
+from crpq_store.executor.calibrate import Share
 from crpq_store.executor.prepared import Prepared, cached, prepare
 from crpq_store.executor.runtime import Job, Runtime, leave_the_loop
 from crpq_store.executor.walk import shortest_walk

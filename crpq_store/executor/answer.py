@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from crpq_store.executor.analysis import Analysis
 from crpq_store.executor.batches import Batches
 from crpq_store.executor.binding import Binding
 from crpq_store.executor.blocks import Rows, new_columns
-from crpq_store.executor.calibrate import Calibrated
+from crpq_store.executor.calibrate import Calibrated, Share
 from crpq_store.executor.determined import with_determined_columns
 from crpq_store.executor.explore import Explorer
 from crpq_store.executor.join import EVERYTHING
@@ -22,9 +21,6 @@ from crpq_store.executor.prepared import Prepared
 from crpq_store.executor.runtime import Job
 from crpq_store.graph import Graph
 from crpq_store.kernels.paths import Meter
-
-# The i-th of n disjoint shares of an answer.
-Share: TypeAlias = tuple[int, int]
 
 
 class Answer:
@@ -138,4 +134,4 @@ def _share_of(meter: Meter, rule: Calibrated, share: Share) -> Calibrated | None
     head = rule.shape.rule.head
     if not head:
         return rule if share[0] == 0 else None
-    return rule.restrict(meter, head[0], rule.domains[head[0]].share(meter, *share))
+    return rule.share(meter, head[0], share)

@@ -23,7 +23,7 @@ from crpq_store.planner.model import Step
 
 # The root is the end with the largest domain, so that the sets hold the fewest distinct tuples,
 # unless the end that the join wants as key has at least this share of that size.
-_KEY_SHARE = 1 / 4
+KEY_SHARE = 1 / 4
 # The Python around one atom in one round, in units of work.
 _PULL_WORK = 1000
 
@@ -57,14 +57,16 @@ def evaluate_bag(
     pending = list(tree.domains)
     roots = sorted(range(len(pending)), key=lambda end: -len(pending[end]))
     wanted = None if key is None else bag.ends.index(key)
-    if wanted is not None and len(pending[wanted]) >= _KEY_SHARE * len(pending[roots[0]]):
+    if wanted is not None and len(pending[wanted]) >= KEY_SHARE * len(pending[roots[0]]):
         roots.sort(key=lambda end: end != wanted)
     result = BagResult([], 0, 0, 0, 0, 0.0)
     pieces: list[_Piece] = []
     for number in count():
         cycle, turn = divmod(number, len(roots))
         root, threshold = roots[turn], tuning.threshold * tuning.threshold_growth**cycle
-        quota = Quota(threshold, int(tuning.spare * threshold * tree.size))
+        spare = int(tuning.spare * threshold * tree.size)
+        # Only once, or the rows of a heavy vertex would pay in every round.
+        quota = Quota(threshold, spare, tuning.work_per_row * (number == 0))
         piece = tree.propagate(root, pending, quota)
         pending[root], light, rows = piece.family.take_heavy(meter, tree.domains[root])
         if number == 0:
@@ -102,7 +104,7 @@ class _Tree:
         self.size = sum(
             rule.arcs[atom].product.size for link in bag.links for atom, _ in link.steps
         )
-        meter.expect(2 * self.size)
+        meter.expect(5 * self.size)
         nodes = {variable: node for node, variable in enumerate((*bag.ends, *bag.promoted))}
         self.links: defaultdict[int, list[tuple[int, tuple[Step, ...]]]] = defaultdict(list)
         for link in sorted(bag.links, key=lambda link: rule.shape.ranks[link.steps[0][0]]):
@@ -177,6 +179,6 @@ def pull_along(
         ends = rule.shape.ends[atom]
         near, far = rule.domains[ends[against]], rule.domains[ends[not against]]
         product = rule.product(meter, (atom, against))
-        chosen = near if number or wanted is None else wanted
-        family = family.pull(meter, quota, product, near, chosen, far)
+        root = None if number else wanted
+        family = family.pull(meter, quota, product, near, root or near, far, root is not None)
     return family

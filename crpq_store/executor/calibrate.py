@@ -8,10 +8,15 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 from crpq_store.executor.prepared import Shape
+from crpq_store.executor.tuning import Tuning
 from crpq_store.kernels.paths import Domain, Meter, Product, on_closed_walks
 from crpq_store.planner.model import Step
+
+# The i-th of n disjoint shares of an answer.
+Share: TypeAlias = tuple[int, int]
 
 # Sweeps around a cycle can go on removing one vertex at a time; the join is exact without them.
 _CYCLE_PASSES = 2
@@ -45,6 +50,14 @@ class Calibrated:
     def size(self) -> int:
         return sum(arc.product.size for arc in self.arcs.values())
 
+    def is_deep(self, meter: Meter, atom: int, tuning: Tuning, least: int = 0) -> bool:
+        """Whether the atom is a closure whose pairs may cost much more than its product graph."""
+        product = self.arcs[atom].product
+        least = max(least, tuning.deep_closure * product.size)
+        if not self.shape.automata[atom][0].looping or product.size * len(product.targets) < least:
+            return False
+        return product.union_work(meter) >= least
+
     def product(self, meter: Meter, step: Step) -> Product:
         arc = self.arcs[step[0]]
         return arc.product if arc.side == step[1] else arc.product.reversed(meter)
@@ -59,12 +72,15 @@ class Calibrated:
         part = Calibrated(self.shape, {**self.domains, variable: domain}, arcs)
         return part if _Sweeper(meter, part).settle() else None
 
+    def share(self, meter: Meter, variable: int, share: Share) -> Calibrated | None:
+        return self.restrict(meter, variable, self.domains[variable].share(meter, *share))
+
 
 def calibrate(
-    meter: Meter, shape: Shape, domains: dict[int, Domain], arcs: dict[int, Arc], few_paths: int
+    meter: Meter, shape: Shape, domains: dict[int, Domain], arcs: dict[int, Arc], tuning: Tuning
 ) -> Calibrated | None:
     rule = Calibrated(shape, domains, arcs)
-    return rule if not arcs or _Sweeper(meter, rule).settle(few_paths) else None
+    return rule if not arcs or _Sweeper(meter, rule).settle(tuning) else None
 
 
 class _Sweeper:
@@ -76,10 +92,10 @@ class _Sweeper:
             for end, variable in enumerate(arc.ends):
                 self.incident[variable].add((atom, end))
 
-    def settle(self, few_paths: int | None = None) -> bool:
+    def settle(self, pruning: Tuning | None = None) -> bool:
         """Calibrates in place. Returns whether every domain is still non-empty.
 
-        Cycles are pruned too if `few_paths` is given.
+        Cycles are pruned too if `pruning` is given.
         """
         arcs = self.rule.arcs
         # Atoms that hang from the bags are filters: swept once, inwards, and then forgotten.
@@ -92,7 +108,7 @@ class _Sweeper:
             return False
         core = sorted(pair for pairs in self.incident.values() for pair in pairs)
         cycles = self.rule.shape.rule.cycles
-        if few_paths is not None and not all(self._prune(cycle, few_paths) for cycle in cycles):
+        if pruning and not all(self._prune(cycle, pruning) for cycle in cycles):
             return False
         passes = [*core, *reversed(core)] * _CYCLE_PASSES
         return all(self._sweep(atom, end) for atom, end in [*passes, *reversed(peeled)])
@@ -129,11 +145,10 @@ class _Sweeper:
             arc.basis[end] = narrowed
         return bool(narrowed)
 
-    def _prune(self, cycle: tuple[Step, ...], few_paths: int) -> bool:
+    def _prune(self, cycle: tuple[Step, ...], tuning: Tuning) -> bool:
         rule, shape = self.rule, self.rule.shape
         # Without a deep closure the pairs are near the size of the graph, and cheaper than this.
-        closures = [rule.arcs[atom].product for atom, _ in cycle if shape.automata[atom][0].looping]
-        if not any(each.count_paths(self.meter) > few_paths * each.size for each in closures):
+        if not any(rule.is_deep(self.meter, atom, tuning) for atom, _ in cycle):
             return True
         variables = [shape.rule.start_of(step) for step in cycle]
         narrowed = on_closed_walks(

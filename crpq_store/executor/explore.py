@@ -90,7 +90,7 @@ class Explorer:
                 heappush(self.candidates, (search.least_cost, matched, rank, atom, side, version))
             elif not self._finish(atom, side, search):
                 return None
-        return calibrate(self.meter, self.shape, self.domains, self.arcs, self.tuning.few_paths)
+        return calibrate(self.meter, self.shape, self.domains, self.arcs, self.tuning)
 
     def _hopeless(self) -> bool:
         if self.shape.contradictory or not all(self.domains.values()):

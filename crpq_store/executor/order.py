@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from heapq import heappop, heappush
 
+from crpq_store.executor.bags import KEY_SHARE
 from crpq_store.executor.calibrate import Calibrated
 
 
@@ -74,8 +75,13 @@ def order_join(rule: Calibrated, first: int | None = None) -> Order:
 
     for group in _groups(rule):
         steps: list[Placement] = []
-        # Large domains make good keys: the sets then hold the few values of the small ones.
-        for root in sorted(group, key=lambda each: (each != first, priority(each, -1))):
+        # Large domains make good keys: the sets then hold the few values of the small ones. Among
+        # them a centre is best, since bags that hang from the root are counted by their sizes.
+        large = KEY_SHARE * max(len(rule.domains[each]) for each in group)
+        central = {each: len(touching[each]) * (len(rule.domains[each]) >= large) for each in group}
+        for root in sorted(
+            group, key=lambda v: (v != first, v not in head, -central[v], priority(v, -1))
+        ):
             if root not in bound:
                 grow(root, steps)
         order.groups.append(steps)

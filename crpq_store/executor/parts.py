@@ -7,11 +7,13 @@ fit easily. This one mechanism bounds the memory of streams and counts, and the 
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import NamedTuple
 
 from crpq_store.executor.analysis import Analysis
-from crpq_store.executor.bags import BagResult, evaluate_bag
+from crpq_store.executor.bags import evaluate_bag
 from crpq_store.executor.blocks import Block, distinct_rows
 from crpq_store.executor.calibrate import Calibrated
 from crpq_store.executor.join import EVERYTHING, STEP_WORK, join_bags, takes_pieces
@@ -21,6 +23,8 @@ from crpq_store.kernels.paths import Domain, Meter
 
 _GROWTH = 16
 _SHRINKAGE = 4
+# Each share sweeps the whole product graph again, one after the other.
+_MOST_SHARES = 4
 
 
 @dataclass(slots=True)
@@ -35,6 +39,13 @@ class _Task:
     domain: Domain | None = None
     offset: int = 0
     size: int = 1
+
+
+class _Part(NamedTuple):
+    """`shares` are the rules, or disjoint shares of the only one, each with its join's order."""
+
+    rules: list[Calibrated]
+    shares: list[tuple[Calibrated, Order]]
 
 
 class Parts:
@@ -66,11 +77,12 @@ class Parts:
             self._tasks = await self._job.call(partial(self._cut, task.rules, 0))
         while self._tasks:
             task = self._tasks[-1]
-            rules, orders = await self._job.call(partial(_select, task))
+            part = await self._job.call(partial(self._select, task))
+            rules = part.rules
             depth = task.depth + (task.domain is not None and task.size == 1)
             self._job.account.confine(self._room if _can_cut(rules, depth) else -1)
             try:
-                blocks = await self._evaluate(rules, orders, depth >= self._width, enough)
+                blocks = await self._evaluate(part, depth >= self._width, enough)
             except MemoryError:
                 if not _can_cut(rules, depth):
                     raise
@@ -113,54 +125,60 @@ class Parts:
             depth += 1
         return [task for rule in reversed(rules) for task in self._cut([rule], depth, meter)]
 
-    async def _evaluate(
-        self, rules: list[Calibrated], orders: list[Order], one_row: bool, enough: int
-    ) -> list[Block]:
+    def _select(self, task: _Task, meter: Meter) -> _Part:
+        """The task's next slice, calibrated anew."""
+        rules = task.rules
+        if task.domain is not None:
+            vertices = task.domain.slice(meter, task.offset, task.offset + task.size)
+            rules = _present(
+                rule.restrict(meter, rule.shape.rule.joined[task.depth], vertices) for rule in rules
+            )
+        shares = self._shares(meter, rules[0]) if len(rules) == 1 else rules
+        meter.spend(
+            STEP_WORK * sum(len(each.shape.joined) + len(each.shape.bags) for each in shares)
+        )
+        return _Part(rules, [(share, order_join(share)) for share in shares])
+
+    def _shares(self, meter: Meter, rule: Calibrated) -> list[Calibrated]:
+        """A lone bag with a deep closure is split by its smallest end, to occupy every worker."""
+        workers, tuning = self._job.runtime.workers, self._job.runtime.tuning
+        if workers == 1 or self._limited or not takes_pieces(rule) or rule.shape.bags[0].promoted:
+            return [rule]
+        if not any(rule.is_deep(meter, atom, tuning, tuning.shared_work) for atom in rule.arcs):
+            return [rule]
+        end = min(reversed(rule.shape.bags[0].ends), key=lambda end: len(rule.domains[end]))
+        count = min(workers, _MOST_SHARES)
+        return _present(rule.share(meter, end, (number, count)) for number in range(count))
+
+    async def _evaluate(self, part: _Part, one_row: bool, enough: int) -> list[Block]:
         tuning = self._job.runtime.tuning
         stages = [
             partial(evaluate_bag, rule, bag, None if takes_pieces(rule) else order.keys[n], tuning)
-            for rule, order in zip(rules, orders, strict=True)
+            for rule, order in part.shares
             for n, bag in enumerate(rule.shape.bags)
         ]
         results = iter(await self._job.gather(stages))
-        bags = [[next(results) for _ in rule.shape.bags] for rule in rules]
-        join = partial(self._join, rules, orders, bags, 1 if one_row else enough, one_row)
-        blocks = await self._job.call(join)
+        bags = [[next(results) for _ in rule.shape.bags] for rule, _ in part.shares]
+
+        def joined(meter: Meter) -> list[Block]:
+            joins = [
+                join
+                for (rule, order), relations in zip(part.shares, bags, strict=True)
+                for join in join_bags(meter, rule, order, relations)
+            ]
+            lazy: list[Block] = [join for join in joins if join is not None and join.distinct]
+            if len(lazy) == len(joins) and len(part.rules) == 1 and not one_row:
+                return lazy
+            return distinct_rows(meter, joins, self._width, 1 if one_row else enough)
+
+        blocks = await self._job.call(joined)
         if self._analysis:
-            self._analysis.add_part(rules, bags)
+            self._analysis.add_part([rule for rule, _ in part.shares], bags)
         return blocks
 
-    def _join(
-        self,
-        rules: list[Calibrated],
-        orders: list[Order],
-        bags: list[list[BagResult]],
-        enough: int,
-        one_row: bool,
-        meter: Meter,
-    ) -> list[Block]:
-        joins = [
-            join
-            for each in zip(rules, orders, bags, strict=True)
-            for join in join_bags(meter, *each)
-        ]
-        lazy: list[Block] = [join for join in joins if join is not None and join.distinct]
-        if len(lazy) == len(joins) and len(rules) == 1 and not one_row:
-            return lazy
-        return distinct_rows(meter, joins, self._width, enough)
 
-
-def _select(task: _Task, meter: Meter) -> tuple[list[Calibrated], list[Order]]:
-    """The task's next slice, calibrated anew, and the order of each rule's join."""
-    rules = task.rules
-    if task.domain is not None:
-        vertices = task.domain.slice(meter, task.offset, task.offset + task.size)
-        parts = (
-            rule.restrict(meter, rule.shape.rule.joined[task.depth], vertices) for rule in rules
-        )
-        rules = [part for part in parts if part is not None]
-    meter.spend(STEP_WORK * sum(len(rule.shape.joined) + len(rule.shape.bags) for rule in rules))
-    return rules, [order_join(rule) for rule in rules]
+def _present(rules: Iterable[Calibrated | None]) -> list[Calibrated]:
+    return [rule for rule in rules if rule is not None]
 
 
 def _can_cut(rules: list[Calibrated], depth: int) -> bool:

@@ -10,7 +10,7 @@ class Tuning:
     loop_work: int = 800_000
     least_loop_work: int = 20_000
     # The same after each hop to a thread, for stages that are not worth another.
-    later_loop_work: int = 200_000
+    later_loop_work: int = 400_000
     # What the first search of a race may spend before another gets a go.
     race_work: int = 256
     # A query with a limit first tries this many starting vertices, and some more for each row,
@@ -18,13 +18,17 @@ class Tuning:
     sample: int = 64
     sample_per_row: int = 4
     sample_ratio: int = 16
-    # A cycle is pruned if one of its closures has more paths than this for each node and edge.
-    few_paths: int = 16
+    # A closure is deep if its unions may copy more members than this for each node and edge. That
+    # is worth pruning a cycle for and, from `shared_work` members in all, splitting among workers.
+    deep_closure: int = 8
+    shared_work: int = 8_000_000
     # OSPG's first threshold, its growth after every end of a bag has been the root, and how much
     # spare work a round gets, in thresholds per node and edge of the bag.
     threshold: int = 16
     threshold_growth: int = 8
     spare: float = 0.5
+    # What the first round may spend for each row that it has proved the answer to have.
+    work_per_row: int = 16
     # A set is a bitmap if that costs at most this many words a member; 0 means never. A cyclic
     # join tests membership, and so gains from more of them.
     bitmap_words: int = 1

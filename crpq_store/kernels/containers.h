@@ -8,6 +8,11 @@
 #include <thread>
 #include <utility>
 
+#ifdef __linux__
+#include <malloc.h>
+#include <sys/mman.h>
+#endif
+
 #include "ledger.h"
 
 #define CRPQ_COLD __attribute__((noinline))
@@ -43,6 +48,16 @@ CRPQ_COLD inline void free_block(void* block, int64_t bytes) {
         }
     }
     std::free(block);
+}
+
+// Faulting a large block in by small pages can cost more than filling it. The advice covers the
+// whole mapping, which realloc could not move in one piece otherwise.
+inline void prefer_huge_pages([[maybe_unused]] void* block, [[maybe_unused]] int64_t bytes) {
+#ifdef MADV_HUGEPAGE
+    if (bytes < (4 << 20)) return;
+    auto offset = reinterpret_cast<uintptr_t>(block) & 4095;
+    madvise(static_cast<char*>(block) - offset, malloc_usable_size(block) + offset, MADV_HUGEPAGE);
+#endif
 }
 
 // A vector of plain values. Unlike std::vector it grows by realloc, which remaps large blocks
@@ -99,6 +114,7 @@ private:
             if (ledger) ledger->refund(added);
             throw std::bad_alloc();
         }
+        prefer_huge_pages(moved, wanted * sizeof(T));
         items = static_cast<T*>(moved);
         capacity = wanted;
     }

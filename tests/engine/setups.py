@@ -7,14 +7,22 @@ from crpq_store.reading import Snapshot
 
 ON_LOOP = {"loop_work": 1 << 60, "later_loop_work": 1 << 60}
 LISTS = {"bitmap_words": 0, "cyclic_bitmap_words": 0}
-HEAVY = {"threshold": 1, "threshold_growth": 2, "spare": 0}
+HEAVY = {"threshold": 1, "threshold_growth": 2, "spare": 0, "work_per_row": 0}
 
 TUNINGS = {
     "default": Tuning(),
-    "workers": Tuning(loop_work=0, later_loop_work=0, portion_cells=4, batch_cells=64),
+    "workers": Tuning(
+        loop_work=0,
+        later_loop_work=0,
+        portion_cells=4,
+        batch_cells=64,
+        deep_closure=0,
+        shared_work=0,
+    ),
     "restarts": Tuning(loop_work=2500, later_loop_work=40, portion_cells=16),
-    "heavy bitmaps": Tuning(**ON_LOOP, **HEAVY, race_work=0, few_paths=0),
+    "heavy bitmaps": Tuning(**ON_LOOP, **HEAVY, race_work=0, deep_closure=0, shared_work=0),
     "heavy lists": Tuning(**ON_LOOP, **HEAVY, **LISTS),
+    "earned": Tuning(**ON_LOOP, **HEAVY | {"work_per_row": 1}),
     "lists": Tuning(**ON_LOOP, **LISTS, portion_cells=1),
     "samples": Tuning(**ON_LOOP, sample=1, sample_per_row=0, sample_ratio=0),
     "slices": Tuning(**ON_LOOP, stream_room=(2200, 0), query_room=(4000, 0), sample_ratio=0),

@@ -31,6 +31,10 @@ cdef extern from "containers.h" namespace "crpq" nogil:
         void number(int32_t* vertices, int64_t count, int64_t base) except +
 
 
+cdef extern from * nogil:
+    void prefetch "__builtin_prefetch" (const void* address)
+
+
 cdef inline void copy_items(int32_t* out, const int32_t* items, int64_t count) noexcept nogil:
     # Along a chain every batch is a single vertex, and a call would cost more than the step.
     if count == 1:

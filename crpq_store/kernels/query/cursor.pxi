@@ -310,25 +310,28 @@ cdef class Cursor:
                 return False
         return True
 
+    cdef inline const uint64_t* bitmap_of(self, uint32_t lookup) noexcept nogil:
+        return (<Family>self.lookups[lookup].family).sets.bitmap(self.set_of(lookup))
+
     cdef inline int64_t read_common(self, Meter meter, Step* step, int32_t* members) except -1 nogil:
         """Like `Sets.read`, for the intersection of the step's bitmaps."""
         cdef uint64_t[64] common
         cdef const uint64_t* words
+        cdef const uint64_t* so_far
         cdef int32_t* end = members
         cdef int64_t at, count, word_count = (<Family>self.lookups[step.driver].family).sets.word_count
-        cdef uint64_t occupied
+        cdef uint64_t occupied = 0
         cdef uint32_t source
         while step.progress < word_count and end - members < step.chunk:
             count = min(word_count - step.progress, <int64_t>64)
             meter.tick(count)
-            memset(common, 0xFF, count * 8)
-            for source in range(step.sources.start, step.sources.stop):
-                words = (<Family>self.lookups[source].family).sets.bitmap(self.set_of(source))
-                for at in range(count):
-                    common[at] &= words[step.progress + at]
-            occupied = 0
-            for at in range(count):
-                occupied |= (<uint64_t>(common[at] != 0)) << at
+            so_far = self.bitmap_of(step.sources.start) + step.progress
+            for source in range(step.sources.start + 1, step.sources.stop):
+                words, occupied = self.bitmap_of(source) + step.progress, 0
+                for at in range(count - 1, -1, -1):
+                    common[at] = so_far[at] & words[at]
+                    occupied = 2 * occupied + (common[at] != 0)
+                so_far = common
             while occupied and end - members < step.chunk:
                 at = lowest_bit(occupied)
                 end = list_bits(common[at], step.progress + at, end)

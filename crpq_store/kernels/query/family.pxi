@@ -24,11 +24,12 @@ cdef class Family:
 
     def pull(
         self, Meter meter not None, Quota quota not None, Product product not None,
-        Domain sources not None, Domain wanted not None, Domain targets not None,
+        Domain sources not None, Domain wanted not None, Domain targets not None, bint at_root,
     ):
         """Gives each wanted source the union of the sets of the targets that it reaches.
 
         This family is keyed by `targets`, and the result by `sources`, which include `wanted`.
+        At the root each member that reaches a source is a row, which earns the quota more work.
         """
         cdef Family pulled = new_family(self.sets, sources.ids.size())
         cdef Vec[uint8_t] needed
@@ -56,11 +57,27 @@ cdef class Family:
                     count += inputs[count] >= 0
                 if number == HEAVY or count < 2:
                     held[node] = inputs[0] if count and number != HEAVY else number
-                else:
+                    continue
+                held[node] = self.sets.unite(meter, quota, inputs.span(0, count), count)
+                if held[node] == HEAVY and at_root and quota.per_row:
+                    quota.earn(self.rows_so_far(meter, product, &held, &needed), product.edges.size())
                     held[node] = self.sets.unite(meter, quota, inputs.span(0, count), count)
             for at in range(sources.ids.size()):
                 pulled.of[at] = held[first_source + product.sources.position_of_member(sources, at)]
         return pulled
+
+    cdef int64_t rows_so_far(
+        self, Meter meter, Product product, Vec[int32_t]* held, Vec[uint8_t]* needed
+    ) except -1 nogil:
+        """A source has at least as many rows as the largest set among its children."""
+        cdef int64_t node, at, largest, rows = 0
+        meter.tick(product.edges.size())
+        for node in range(product.first_source(), product.node_count()):
+            largest = 0
+            for at in range(product.offsets[node], product.offsets[node + 1]):
+                largest = max(largest, self.sets.size_of(held[0][product.edges[at]]))
+            rows += largest * needed[0][node]
+        return rows
 
     def times(self, Meter meter not None, Quota quota not None, Family other not None):
         """Key by key, every tuple of this family followed by every tuple of the other."""
@@ -143,6 +160,7 @@ cdef class Family:
     ) except -1 nogil:
         """Writes the rows of as many keys as fit, as vertices, and returns how many keys."""
         cdef const int32_t* vertices = value_domain.ids.span(0, self.sets.universe)
+        cdef const int32_t* members
         cdef int64_t at, row, size, progress, start = 0
         cdef int32_t number, key, previous = EMPTY
         for at in range(count):
@@ -154,10 +172,14 @@ cdef class Family:
             if number == previous:
                 memcpy(value_column + start, value_column + start - size, size * 4)
             else:
-                self.sets.read(number, &progress, value_column + start, size)
-                for row in range(start, start + size):
-                    check_bound(value_column[row], self.sets.universe)
-                    value_column[row] = vertices[value_column[row]]
+                members = value_column + start
+                if size > 1 and not self.sets.is_bitmap(number):
+                    members = self.sets.list(number)
+                else:
+                    self.sets.read(number, &progress, value_column + start, size)
+                for row in range(size):
+                    check_bound(members[row], self.sets.universe)
+                    value_column[start + row] = vertices[members[row]]
             for row in range(start, start + size):
                 key_column[row] = key
             previous = number

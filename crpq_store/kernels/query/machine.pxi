@@ -41,17 +41,16 @@ def edges_matched(tuple levels, automaton, dict label_ids):
     """About how many edges the automaton's moves match: the cost of a search from everywhere."""
     cdef Index index
     cdef int64_t position, listed, total = 0
-    for moves in automaton.moves:
-        for _, _, negated, labels in moves:
-            ids = ids_of(labels, label_ids)
-            for level in levels:
-                index = index_of(level.added, False)
-                listed = 0
-                for label in ids:
-                    position = find_label(index.heads, index.label_count, label)
-                    if position >= 0:
-                        listed += segment_at(index, position).edge_count
-                total += index.edge_count - listed if negated else listed
+    for _, negated, labels in {move[1:] for moves in automaton.moves for move in moves}:
+        ids = ids_of(labels, label_ids)
+        for level in levels:
+            index = index_of(level.added, False)
+            listed = 0
+            for label in ids:
+                position = find_label(index.heads, index.label_count, label)
+                if position >= 0:
+                    listed += segment_at(index, position).edge_count
+            total += index.edge_count - listed if negated else listed
     return total
 
 

@@ -70,21 +70,19 @@ cdef class Product:
                     marks[edges[at]] = 1
         return 0
 
-    def count_paths(self, Meter meter not None):
-        """The number of paths from a source to a target: a bound on the atom's pairs."""
-        cdef Vec[float] paths
-        cdef int64_t node, at
-        cdef double total = 0
+    def union_work(self, Meter meter not None):
+        """A bound on the members that are copied when every node gets its set of targets."""
+        cdef Vec[int32_t] sizes
+        cdef int64_t node, at, size, total = 0
         with nogil:
             meter.tick(self.node_count() + self.edges.size())
-            paths.assign(self.node_count(), 0)
-            for node in range(self.targets.ids.size()):
-                paths[node] = 1
+            sizes.assign(self.node_count(), 1)
             for node in range(self.targets.ids.size(), self.node_count()):
+                size = 0
                 for at in range(self.offsets[node], self.offsets[node + 1]):
-                    paths[node] += paths[self.edges[at]]
-            for node in range(self.first_source(), self.node_count()):
-                total += paths[node]
+                    size += sizes[self.edges[at]]
+                sizes[node] = <int32_t>min(size, self.targets.ids.size())
+                total += size if self.offsets[node + 1] - self.offsets[node] > 1 else 0
         return total
 
     def reversed(self, Meter meter not None):

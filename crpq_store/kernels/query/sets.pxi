@@ -17,15 +17,26 @@ cdef class Quota:
     """What one round may spend: `threshold` on each input, and `spare` on whatever comes first.
 
     A set of at most `threshold` members is always computed, which gives OSPG its bound. The spare
-    work lets ordinary data, where few sets are large, finish in the first round.
+    work lets ordinary data, where few sets are large, finish in the first round, and so does
+    the work `per_row` that is earned by rows which the answer is known to have.
     """
 
     cdef int64_t threshold
     cdef int64_t spare
+    cdef int64_t per_row
+    cdef int64_t rows
 
-    def __init__(self, threshold, spare):
+    def __init__(self, threshold, spare, per_row=0):
+        self.per_row = per_row
         self.threshold = min(threshold, INT32_MAX)
-        self.spare = min(spare, 1 << 62)
+        self.spare = min(spare, 1 << 60)
+
+    cdef void earn(self, int64_t rows, int64_t cost_of_counting) noexcept nogil:
+        cdef int64_t earned = min(rows - self.rows, <int64_t>1 << 50) * self.per_row
+        self.spare += earned
+        self.rows = rows
+        if earned < cost_of_counting:
+            self.per_row = 0
 
     cdef inline bint allows(self, int64_t cost, int64_t inputs) noexcept nogil:
         if cost <= self.threshold * inputs:
@@ -73,6 +84,9 @@ cdef class Sets:
     cdef inline const uint64_t* bitmap(self, int32_t number) noexcept nogil:
         return self.words.span(self.stored[number - self.universe].start, self.word_count)
 
+    cdef inline const int32_t* list(self, int32_t number) noexcept nogil:
+        return self.items.span(self.stored[number - self.universe].start, self.size_of(number))
+
     cdef inline int32_t cell(self, int32_t member, int64_t column) noexcept nogil:
         return member if self.width == 1 else self.table[member * self.width + column]
 
@@ -83,7 +97,7 @@ cdef class Sets:
         cdef const StoredSet* found = &self.stored[number - self.universe]
         if found.size >= self.dense_size:
             return has_bit(self.bitmap(number), member)
-        cdef const int32_t* items = self.items.span(found.start, found.size)
+        cdef const int32_t* items = self.list(number)
         cdef uint32_t at = first_not_below(items, 0, found.size, member)
         return at < <uint32_t>found.size and items[at] == member
 
@@ -155,7 +169,7 @@ cdef class Sets:
 
     cdef int32_t unite(self, Meter meter, Quota quota, int32_t* inputs, int64_t count) except -3 nogil:
         """The union of sets that are neither empty nor heavy. It may be one of them, uncopied."""
-        cdef int64_t at, distinct = 0, cost = 0, largest_size = 1
+        cdef int64_t at, place, distinct = 0, cost = 0, largest_size = 1
         cdef int32_t number, largest = inputs[0]
         cdef StoredSet* found
         if self.stamp == UINT32_MAX:
@@ -171,6 +185,9 @@ cdef class Sets:
                     continue
                 found.stamp = self.stamp
                 cost += min(self.word_count, found.size) if self.is_bitmap(number) else found.size
+                if found.size < self.dense_size:
+                    for place in range(0, min(found.size, 128), 16):
+                        prefetch(self.list(number) + place)
                 if found.size > largest_size:
                     largest, largest_size = number, found.size
             inputs[distinct] = number
@@ -198,7 +215,7 @@ cdef class Sets:
         for at in range(count):
             members, length = inputs + at, self.size_of(inputs[at])
             if length > 1:
-                members = self.items.span(self.stored[inputs[at] - self.universe].start, length)
+                members = self.list(inputs[at])
             for place in range(length):
                 member = out[size] = members[place]
                 check_bound(member, self.universe)
