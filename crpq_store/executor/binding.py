@@ -35,9 +35,13 @@ class Alphabet:
     def machine(self, meter: Meter, automaton: Automaton) -> Machine:
         return Machine(meter, self.graph.levels, self.graph.id_limit, automaton, self.label_ids)
 
-    def cost_from_everywhere(self, meter: Meter, automaton: Automaton) -> int:
-        meter.spend(_LOOKUP_WORK * sum(map(len, automaton.moves)))
-        edges = edges_matched(self.graph.levels, automaton, self.label_ids)
+    def first_edges(self, meter: Meter, automaton: Automaton) -> int:
+        """About how many ways a match can begin: the least that a search from everywhere costs."""
+        moves = automaton.moves[0]
+        if automaton.empty_moves[0]:
+            moves = tuple(move for each in automaton.moves for move in each)
+        meter.spend(_LOOKUP_WORK * len(moves))
+        edges = edges_matched(self.graph.levels, moves, self.label_ids)
         return edges + automaton.nullable * self.graph.vertex_count
 
 

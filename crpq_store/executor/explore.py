@@ -19,6 +19,8 @@ from crpq_store.kernels.paths import Domain, Exploration, Meter, Reach
 _UNLIMITED = 1 << 62
 # How far past the next candidate's cost a search may run before it gives way.
 _RACE_LEAD = 4
+# How much more a search costs when its product graph is kept.
+_RECORDING = 3
 # Domains of this size are worth ordering by the number of edges that their atoms match.
 _LARGE_DOMAIN = 1024
 # The Python around one search, in units of work.
@@ -85,7 +87,7 @@ class Explorer:
                 continue
             self.meter.spend(_SEARCH_WORK)
             search = self.paused.pop((atom, side), None) or self._start(atom, side, cost)
-            if not search.advance(self.meter, self._budget(atom, side, cost)):
+            if not search.advance(self.meter, self._budget(cost)):
                 self.paused[atom, side] = search
                 heappush(self.candidates, (search.least_cost, matched, rank, atom, side, version))
             elif not self._finish(atom, side, search):
@@ -109,7 +111,7 @@ class Explorer:
             domain = self.domains.get(variable)
             if domain is not None:
                 anchored = True
-                matched = self._cost_from_everywhere(atom) if len(domain) > _LARGE_DOMAIN else 0
+                matched = self._first_edges(atom, side) if len(domain) > _LARGE_DOMAIN else 0
                 candidate = (len(domain), matched, shape.ranks[atom], atom, side, version)
                 heappush(self.candidates, candidate)
         if not anchored:
@@ -117,23 +119,24 @@ class Explorer:
             heappush(self.candidates, (_LARGE_DOMAIN, 0, shape.ranks[atom], atom, -1, version))
 
     def _offer_from_everywhere(self, atom: int) -> None:
-        source, target = self.shape.ends[atom]
-        side = int(self._is_leaf(target) and not self._is_leaf(source))
-        cost = self._cost_from_everywhere(atom)
-        heappush(self.candidates, (cost, 0, self.shape.ranks[atom], atom, side, 0))
+        """From the end where fewer matches begin. A leaf is cheaper, since nothing is recorded."""
+        costs = [self._first_edges(atom, side) for side in (0, 1)]
+        leaves = [self._is_leaf(variable) for variable in self.shape.ends[atom]]
+        side = min((0, 1), key=lambda side: costs[side] * (1 if leaves[side] else _RECORDING))
+        heappush(self.candidates, (costs[side], _UNLIMITED, self.shape.ranks[atom], atom, side, 0))
 
-    def _cost_from_everywhere(self, atom: int) -> int:
-        return self.binding.alphabet.cost_from_everywhere(self.meter, self.shape.automata[atom][0])
+    def _first_edges(self, atom: int, side: int) -> int:
+        return self.binding.alphabet.first_edges(self.meter, self.shape.automata[atom][side])
 
     def _is_leaf(self, variable: int) -> bool:
         return self.degrees[variable] == 1 and variable not in self.shape.joined
 
-    def _budget(self, atom: int, side: int, cost: int) -> int:
-        """A search from a domain may cost anything, so it races the next best candidate."""
+    def _budget(self, cost: int) -> int:
+        """A search may cost anything, so it races the next best candidate."""
         candidates = self.candidates
         while candidates and self.versions.get(candidates[0][3]) != candidates[0][5]:
             heappop(candidates)
-        if not candidates or self.shape.ends[atom][side] not in self.domains:
+        if not candidates:
             return _UNLIMITED
         return self.tuning.race_work + _RACE_LEAD * max(cost, candidates[0][0])
 

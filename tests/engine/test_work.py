@@ -71,6 +71,14 @@ async def test_an_anchored_query_does_not_pay_for_the_rest_of_the_graph(query):
     assert works[0] == works[1]
 
 
+@pytest.mark.parametrize("query", ["Q(X, Y) :- a*/rare(X, Y)", "Q(X, Y) :- ^rare/^a*(Y, X)"])
+async def test_a_path_is_searched_from_its_rare_end(query):
+    store = reader([*chain(N), ("p3", "rare", "found")])
+    work, result = await work_of(store, store.query(query))
+    assert len(result) == 4
+    assert work < N // 4
+
+
 @pytest.mark.parametrize(
     ("query", "limit"),
     [

@@ -37,11 +37,11 @@ cdef list ids_of(tuple labels, dict label_ids):
     return ids
 
 
-def edges_matched(tuple levels, automaton, dict label_ids):
-    """About how many edges the automaton's moves match: the cost of a search from everywhere."""
+def edges_matched(tuple levels, moves, dict label_ids):
+    """How many edges the moves match, tombstones aside."""
     cdef Index index
     cdef int64_t position, listed, total = 0
-    for _, negated, labels in {move[1:] for moves in automaton.moves for move in moves}:
+    for _, _, negated, labels in moves:
         ids = ids_of(labels, label_ids)
         for level in levels:
             index = index_of(level.added, False)

@@ -71,9 +71,9 @@ cdef class Product:
         return 0
 
     def union_work(self, Meter meter not None):
-        """A bound on the members that are copied when every node gets its set of targets."""
+        """A bound on the pairs, or on the members that uniting their sets copies if that is less."""
         cdef Vec[int32_t] sizes
-        cdef int64_t node, at, size, total = 0
+        cdef int64_t node, at, size, pairs = 0, copied = 0
         with nogil:
             meter.tick(self.node_count() + self.edges.size())
             sizes.assign(self.node_count(), 1)
@@ -82,8 +82,9 @@ cdef class Product:
                 for at in range(self.offsets[node], self.offsets[node + 1]):
                     size += sizes[self.edges[at]]
                 sizes[node] = <int32_t>min(size, self.targets.ids.size())
-                total += size if self.offsets[node + 1] - self.offsets[node] > 1 else 0
-        return total
+                copied += size if self.offsets[node + 1] - self.offsets[node] > 1 else 0
+                pairs += sizes[node] if node >= self.first_source() else 0
+        return min(pairs, copied)
 
     def reversed(self, Meter meter not None):
         """The product of the inverse path."""
