@@ -9,7 +9,7 @@ from math import gcd, prod
 from crpq_store.executor.bags import BagResult, Relation
 from crpq_store.executor.calibrate import Calibrated
 from crpq_store.executor.order import Order, Placement, order_join
-from crpq_store.kernels.paths import SATURATED, Cursor, Domain, Meter, Weights
+from crpq_store.kernels.paths import SATURATED, Counter, Cursor, Domain, Meter, Weights
 
 EVERYTHING = 1 << 62
 # The Python around one step of a join, in units of work.
@@ -95,8 +95,8 @@ class Group:
         return total
 
     def _total(self, meter: Meter, modulus: int, enough: int) -> int:
-        cursor = Cursor(self.core, self.domains, (), 0, EVERYTHING)
-        return cursor.total(meter, self.weights(meter, modulus), modulus, enough)
+        counter = Counter(self.core, self.domains)
+        return counter.total(meter, self.weights(meter, modulus), modulus, enough)
 
 
 class Join:

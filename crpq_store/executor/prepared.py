@@ -7,11 +7,14 @@ from functools import partial
 
 from crpq_store.executor.runtime import Job, leave_the_loop
 from crpq_store.kernels.paths import Meter
-from crpq_store.planner import RulePlan, plan_query
+from crpq_store.planner import QueryPlan, RulePlan, plan_query
 from crpq_store.syntax.tree import Constant
 
 _MOST_PLANS = 256
 _LONGEST_CACHED_TEXT = 1 << 14
+_MOST_CACHED_STATES = 1 << 12
+_STATE_BYTES = 256
+_STATE_WORK = 2000
 
 
 class Shape:
@@ -44,11 +47,11 @@ class Shape:
 
 
 class Prepared:
-    def __init__(self, text: str, name: str | None) -> None:
+    def __init__(self, text: str, plan: QueryPlan) -> None:
         self.text = text
         # What calibration took last time: a guess at whether it fits the event loop.
         self.recent_work = 0
-        self.plan = plan_query(text, name)
+        self.plan = plan
         self.shapes = tuple(Shape(rule.runs_as) for rule in self.plan.rules)
         values = (
             value
@@ -68,14 +71,23 @@ def cached(text: str, name: str | None) -> Prepared | None:
 
 
 async def prepare(job: Job, text: str, name: str | None) -> Prepared:
-    return await job.call(partial(_prepare, text, name))
+    return await job.call(partial(_prepare, job, text, name))
 
 
-def _prepare(text: str, name: str | None, meter: Meter) -> Prepared:
+def _prepare(job: Job, text: str, name: str | None, meter: Meter) -> Prepared:
     # Even a short text can be slow: the first builds the parser, and `a{9999}` has 10,000 states.
     leave_the_loop(meter)
-    prepared = Prepared(text, name)
-    if len(text) <= _LONGEST_CACHED_TEXT:
+    plan = plan_query(text, name)
+    states = 0
+    for atom in (atom for rule in plan.rules for atom in rule.atoms):
+        # One at a time, so that a union of many large automata can be stopped.
+        built = len(atom.forward.moves) + len(atom.backward.moves)
+        states += built
+        if states > _MOST_CACHED_STATES:
+            job.account.reserve(built * _STATE_BYTES)
+            meter.spend(built * _STATE_WORK)
+    prepared = Prepared(text, plan)
+    if len(text) <= _LONGEST_CACHED_TEXT and states <= _MOST_CACHED_STATES:
         with _lock:
             if len(_plans) >= _MOST_PLANS:
                 del _plans[next(iter(_plans))]

@@ -93,7 +93,9 @@ public:
     // Makes room for `count` more items and returns the first of them.
     T* extend(int64_t count) { resize(length + count); return items + length - count; }
     void assign(int64_t size, T item) { resize(size); std::fill_n(items, size, item); }
-    void sort(int64_t start, int64_t count) { std::sort(span(start, count), items + start + count); }
+    void sort(int64_t start, int64_t count) {
+        std::sort(span(start, count), items + start + count);
+    }
     void release() { Vec().swap(*this); }
     void swap(Vec& other) noexcept {
         std::swap(items, other.items);
@@ -105,7 +107,8 @@ public:
 private:
     CRPQ_COLD void grow(int64_t least) {
         if (least > (int64_t(1) << 46)) throw std::bad_alloc();
-        int64_t wanted = std::max({least, capacity + (capacity < (1 << 20) ? capacity : capacity / 2), int64_t(32)});
+        int64_t step = capacity < (1 << 20) ? capacity : capacity / 2;
+        int64_t wanted = std::max({least, capacity + step, int64_t(32)});
         int64_t added = (wanted - capacity) * sizeof(T);
         if (!items) ledger = current_ledger();
         if (ledger) ledger->charge(added);
@@ -178,15 +181,18 @@ public:
     // Replaces members by their places in `members`, counted from `base`. Nothing is added later.
     void number(int32_t* vertices, int64_t count, int64_t base) {
         if (bits.size() && !ranks.size()) index();
-        for (int64_t at = 0; at < count; ++at)
-            vertices[at] = base + (bits.size() ? places[rank(vertices[at])] : table.intern(vertices[at], 0));
+        for (int64_t at = 0; at < count; ++at) {
+            int32_t vertex = vertices[at];
+            vertices[at] = base + (bits.size() ? places[rank(vertex)] : table.intern(vertex, 0));
+        }
     }
 
 private:
     CRPQ_COLD bool outgrows_table(const int32_t* vertices, int64_t count, int64_t limit) {
         if ((members.size() + count) * 2048 < limit) {
             for (int64_t at = 0; at < count; ++at)
-                if (table.intern(vertices[at], members.size()) == members.size()) members.push(vertices[at]);
+                if (table.intern(vertices[at], members.size()) == members.size())
+                    members.push(vertices[at]);
             return false;
         }
         bits.assign(limit / 64 + 1, 0);
@@ -197,12 +203,14 @@ private:
     }
     CRPQ_COLD void index() {
         ranks.resize(bits.size());
-        for (int64_t at = 0, total = 0; at < bits.size(); total += count_bits(bits[at++])) ranks[at] = total;
+        for (int64_t at = 0, total = 0; at < bits.size(); total += count_bits(bits[at++]))
+            ranks[at] = total;
         places.resize(members.size());
         for (int64_t at = 0; at < members.size(); ++at) places[rank(members[at])] = at;
     }
     int32_t rank(int32_t vertex) {
-        return ranks[vertex >> 6] + count_bits(bits[vertex >> 6] & ((uint64_t(1) << (vertex & 63)) - 1));
+        uint64_t below = (uint64_t(1) << (vertex & 63)) - 1;
+        return ranks[vertex >> 6] + count_bits(bits[vertex >> 6] & below);
     }
 
     IntMap table;

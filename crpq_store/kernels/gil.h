@@ -1,7 +1,7 @@
 // Keeps the GIL through `with nogil` blocks while a kernel runs on the event loop.
 //
-// Such a kernel takes a few milliseconds at most, but a query calls dozens. If each let go of the GIL
-// while another thread ran Python, the loop would wait a whole switch interval every time.
+// Such a kernel takes a few milliseconds at most, but a query calls dozens. If each let go of the
+// GIL while another thread ran Python, the loop would wait a whole switch interval every time.
 #pragma once
 
 #include <Python.h>

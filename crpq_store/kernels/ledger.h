@@ -28,11 +28,14 @@ public:
     void charge(int64_t bytes) {
         std::lock_guard<std::mutex> lock(mutex);
         if (closed) return;
-        if (bytes > ceiling - held || bytes > pool->limit) throw std::bad_alloc();
-        if (pool->used.fetch_add(bytes) > pool->limit - bytes) {
-            pool->used -= bytes;
-            throw std::bad_alloc();
-        }
+        if (bytes > ceiling - held) throw std::bad_alloc();
+        // The last sixteenth is kept for small queries, which a runaway one must not take down.
+        int64_t kept = pool->limit / 16;
+        int64_t limit = held + bytes > kept / 4 ? pool->limit - kept : pool->limit;
+        int64_t used = pool->used;
+        do {
+            if (used > limit - bytes) throw std::bad_alloc();
+        } while (!pool->used.compare_exchange_weak(used, used + bytes));
         held += bytes;
         peak = std::max(peak, held);
     }

@@ -152,6 +152,25 @@ def test_a_small_query_overtakes_endless_ones(backend):
     anyio.run(main, backend=backend)
 
 
+async def test_a_small_query_finds_memory_beside_one_that_has_taken_all_it_can():
+    store = reader(EDGES, max_memory=64 << 20)
+    with Job(store._runtime, None) as greedy:
+        with pytest.raises(MemoryError):
+            while True:
+                greedy.account.reserve(4096)
+        assert await store.count("Q(X, Y) :- a+(X, Y)") == 3600
+
+
+async def test_building_many_large_automata_can_be_stopped():
+    store = reader(EDGES)
+    union = " ".join(f"Q(X) :- a{{{9000 + i}}}(X, _)." for i in range(1000))
+    task = asyncio.create_task(store.count(union))
+    await until_running(store)
+    task.cancel()
+    await asyncio.wait([task])
+    await assert_stopped_and_usable(store)
+
+
 async def test_a_stream_works_only_when_read_and_never_looks_complete():
     store = reader(EDGES)
     async with store.stream(ENDLESS) as rows:

@@ -108,11 +108,12 @@ async def test_a_limit_that_is_easy_to_meet_does_not_read_the_whole_graph(long_c
 
 
 async def test_acyclic_data_has_no_cycles_at_linear_cost(long_chain):
-    store = reader(long_chain)
+    small, large = reader(chain(N // 10)), reader(long_chain)
     for query in ("Q(X) :- a+(X, X)", "Q(X, Y) :- a+(X, Y), a+(Y, X)"):
-        work, result = await work_of(store, store.query(query))
+        less, _ = await work_of(small, small.query(query))
+        more, result = await work_of(large, large.query(query))
         assert not result
-        assert work < 100 * N
+        assert more <= 12 * less
 
 
 @pytest.mark.parametrize("head", ["", "X", "X, Y", "X, Y, Z"])

@@ -37,7 +37,7 @@ cdef class Condenser:
         return self.product
 
     cdef int encode(self, Meter meter, Trace trace) except -1 nogil:
-        """Turns the vertices of a trace into codes, and its origins too, unless they are sources."""
+        """Turns a trace's vertices into codes, and its inner origins into inner numbers."""
         cdef int64_t number, at, count
         cdef Stretch stretch
         cdef int32_t* items

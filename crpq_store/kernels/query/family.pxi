@@ -34,7 +34,7 @@ cdef class Family:
         cdef Family pulled = new_family(self.sets, sources.ids.size())
         cdef Vec[uint8_t] needed
         cdef Vec[int32_t] held, inputs
-        cdef int64_t node, at, count, first_source = product.first_source()
+        cdef int64_t node, at, count, rows, first_source = product.first_source()
         cdef const int32_t* offsets = product.offsets.span(0, product.node_count() + 1)
         cdef int32_t number
         with nogil:
@@ -60,7 +60,8 @@ cdef class Family:
                     continue
                 held[node] = self.sets.unite(meter, quota, inputs.span(0, count), count)
                 if held[node] == HEAVY and at_root and quota.per_row:
-                    quota.earn(self.rows_so_far(meter, product, &held, &needed), product.edges.size())
+                    rows = self.rows_so_far(meter, product, &held, &needed)
+                    quota.earn(rows, product.edges.size())
                     held[node] = self.sets.unite(meter, quota, inputs.span(0, count), count)
             for at in range(sources.ids.size()):
                 pulled.of[at] = held[first_source + product.sources.position_of_member(sources, at)]
@@ -85,7 +86,7 @@ cdef class Family:
         cdef IntMap products, tuples
         cdef Vec[int32_t] members, left, right, numbers
         cdef Vec[int64_t] starts
-        cdef int64_t key, at, cost
+        cdef int64_t key, at, cost, width = self.sets.width + other.sets.width
         cdef int32_t mine, theirs, product
         with nogil:
             meter.tick(self.of.size())
@@ -106,11 +107,13 @@ cdef class Family:
                         other.sets.list_members(theirs, &right)
                         for at in range(left.size()):
                             meter.tick(4 * right.size())
-                            both.add_pairs(&tuples, self.sets, left[at], other.sets, &right, &members)
+                            both.add_pairs(
+                                &tuples, self.sets, left[at], other.sets, &right, &members
+                            )
                     starts.push(members.size())
                 both.of[key] = product
             # Only now is the universe known, and with it the size of a bitmap.
-            both.sets.start(tuples.count, self.sets.width + other.sets.width, self.sets.bitmap_words)
+            both.sets.start(tuples.count, width, self.sets.bitmap_words)
             meter.tick(members.size())
             for at in range(numbers.size()):
                 if numbers[at] != HEAVY:
@@ -155,8 +158,9 @@ cdef class Family:
         return heavy, light, rows
 
     cdef int64_t spell_pairs(
-        self, Meter meter, const int32_t* keys, int64_t count, Domain key_domain, Domain value_domain,
-        int32_t* key_column, int32_t* value_column, int64_t room, int64_t* written,
+        self, Meter meter, const int32_t* keys, int64_t count, Domain key_domain,
+        Domain value_domain, int32_t* key_column, int32_t* value_column, int64_t room,
+        int64_t* written,
     ) except -1 nogil:
         """Writes the rows of as many keys as fit, as vertices, and returns how many keys."""
         cdef const int32_t* vertices = value_domain.ids.span(0, self.sets.universe)

@@ -67,7 +67,9 @@ cdef class Machine:
     cdef tuple levels       # keeps the indexes alive
     cdef int64_t limit
 
-    def __init__(self, Meter meter not None, tuple levels, int64_t limit, automaton, dict label_ids):
+    def __init__(
+        self, Meter meter not None, tuple levels, int64_t limit, automaton, dict label_ids
+    ):
         cdef State state
         self.levels = levels
         self.limit = limit
@@ -220,13 +222,13 @@ cdef class Machine:
     ) noexcept nogil:
         cdef int64_t kept = 0
         cdef uint32_t at
-        cdef bint suspect = lane.removals.start < lane.removals.stop and self.has_removals(lane, vertex)
+        cdef bint suspect = self.has_removals(lane, vertex)
         for at in range(edges.start, edges.stop):
             out[kept] = lane.segment.values[at]
             kept += self.counts(lane, vertex, at) if suspect else self.matches(lane, at)
         return kept
 
-    cdef bint has_removals(self, const Lane* lane, int32_t vertex) noexcept nogil:
+    cdef inline bint has_removals(self, const Lane* lane, int32_t vertex) noexcept nogil:
         cdef uint32_t at
         cdef Range edges
         for at in range(lane.removals.start, lane.removals.stop):
@@ -239,8 +241,8 @@ cdef class Machine:
         if lane.label >= 0 or not lane.listed.stop:
             return True
         cdef uint32_t label = lane.segment.labels[edge]
-        cdef uint64_t word = self.listed[min(lane.listed.start + (label >> 6), lane.listed.stop - 1)]
-        return ((word >> (label & 63)) & 1) != lane.negated
+        cdef uint32_t word = min(lane.listed.start + (label >> 6), lane.listed.stop - 1)
+        return ((self.listed[word] >> (label & 63)) & 1) != lane.negated
 
     cdef bint counts(self, const Lane* lane, int32_t vertex, uint32_t edge) noexcept nogil:
         """Whether an edge of the lane has a label that the move matches, and is still there."""
@@ -260,7 +262,9 @@ cdef Index mixed_index(Meter meter, run, bint backward):
     return <Index?>run.mixed(backward)
 
 
-cdef bint has_edge(const Segment* segment, int32_t key, int32_t value, int32_t label) noexcept nogil:
+cdef bint has_edge(
+    const Segment* segment, int32_t key, int32_t value, int32_t label
+) noexcept nogil:
     cdef Range edges = find_key(segment, key)
     cdef uint32_t at = first_not_below(segment.values, edges.start, edges.stop, value)
     while at < edges.stop and segment.values[at] == value:

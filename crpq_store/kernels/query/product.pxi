@@ -25,7 +25,9 @@ cdef class Product:
     cdef inline int64_t first_source(self) noexcept nogil:
         return self.node_count() - self.sources.ids.size()
 
-    def sources_reaching(self, Meter meter not None, Domain sources not None, Domain targets not None):
+    def sources_reaching(
+        self, Meter meter not None, Domain sources not None, Domain targets not None
+    ):
         """Those of `sources` that reach one of `targets`."""
         cdef Vec[uint8_t] marked
         cdef int64_t node, at
@@ -42,7 +44,9 @@ cdef class Product:
                 marked[node] = mark
         return sources.marked(meter, self.sources, marked.span(self.first_source(), 0))
 
-    def targets_reached(self, Meter meter not None, Domain sources not None, Domain targets not None):
+    def targets_reached(
+        self, Meter meter not None, Domain sources not None, Domain targets not None
+    ):
         """Those of `targets` that one of `sources` reaches."""
         cdef Vec[uint8_t] marked
         with nogil:
@@ -71,7 +75,7 @@ cdef class Product:
         return 0
 
     def union_work(self, Meter meter not None):
-        """A bound on the pairs, or on the members that uniting their sets copies if that is less."""
+        """The lesser of two bounds: on the pairs, and on the members that their unions copy."""
         cdef Vec[int32_t] sizes
         cdef int64_t node, at, size, pairs = 0, copied = 0
         with nogil:

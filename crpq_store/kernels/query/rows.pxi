@@ -105,13 +105,15 @@ cdef class RowSet:
     def copy_to(self, Meter meter not None, columns, int64_t start, int64_t rows):
         """Writes `rows` rows, from number `start` on, to the top of the columns."""
         cdef Vec[size_t] targets
+        cdef const int32_t* cells
         cdef int64_t row, column
         open_columns(&targets, columns, rows, True)
         with nogil:
             for row in range(min(rows, self.count - start)):
                 meter.tick(self.width)
+                cells = self.cells.span((start + row) * self.width, self.width)
                 for column in range(self.width):
-                    (<int32_t*>targets[column])[row] = self.cells[(start + row) * self.width + column]
+                    (<int32_t*>targets[column])[row] = cells[column]
 
     cdef inline int64_t probe(self, const int32_t* row) noexcept nogil:
         cdef uint64_t code = 0

@@ -95,7 +95,8 @@ cdef class Search:
             if self.expanded[self.source_layer] < self.sources.ids.size() and not (
                 self.enough == 1 and self.pending.size()
             ):
-                layer, members, trace = self.source_layer, &self.sources.ids, <void*>self.first_edges
+                layer, trace = self.source_layer, <void*>self.first_edges
+                members = &self.sources.ids
             elif self.pending.size():
                 layer, trace = self.pending.back(), <void*>self.later_edges
                 members = &self.layers[layer].members
@@ -125,15 +126,18 @@ cdef class Search:
         cdef const Lane* lane
         cdef int64_t start, edges
         cdef uint32_t at
+        cdef int32_t target
         cdef bint ends
-        if not self.afford(meter, count * (1 + state.empty_moves.stop - state.empty_moves.start), budget):
+        cdef int64_t empty_moves = state.empty_moves.stop - state.empty_moves.start
+        if not self.afford(meter, count * (1 + empty_moves), budget):
             return 0
         if state.accepting:
             self.stay(trace, layer, batch, first, count, self.target_layer)
             if self.anywhere:
                 return 1
         for at in range(state.empty_moves.start, state.empty_moves.stop):
-            self.stay(trace, layer, batch, first, count, self.layer_of(self.machine.empty_moves[at]))
+            target = self.layer_of(self.machine.empty_moves[at])
+            self.stay(trace, layer, batch, first, count, target)
         for at in range(state.lanes.start, state.lanes.stop):
             lane = &self.machine.lanes[at]
             ends = self.anywhere and self.machine.states[lane.target].accepting
@@ -148,9 +152,8 @@ cdef class Search:
 
     @cython.final
     cdef inline int32_t layer_of(self, int32_t state) noexcept nogil:
-        if self.machine.states[state].accepting and (self.anywhere or self.machine.states[state].final):
-            return self.target_layer
-        return state
+        cdef const State* found = &self.machine.states[state]
+        return self.target_layer if found.final or (found.accepting and self.anywhere) else state
 
     @cython.final
     cdef inline int afford(self, Meter meter, int64_t units, int64_t budget) except -1 nogil:
@@ -178,7 +181,9 @@ cdef class Search:
         return self.deliver(trace, start, origin, layer)
 
     @cython.final
-    cdef int deliver(self, Trace trace, int64_t start, int32_t origin, int32_t layer) except -1 nogil:
+    cdef int deliver(
+        self, Trace trace, int64_t start, int32_t origin, int32_t layer
+    ) except -1 nogil:
         """Adds the vertices of the trace's edges from `start` on to a layer."""
         cdef int64_t count = trace.vertices.size() - start
         if layer == self.target_layer and self.anywhere:
@@ -196,7 +201,9 @@ cdef class Search:
         return trace.close(start, origin, layer)
 
     @cython.final
-    cdef inline int64_t keep_targets(self, Trace trace, int64_t start, int64_t count) noexcept nogil:
+    cdef inline int64_t keep_targets(
+        self, Trace trace, int64_t start, int64_t count
+    ) noexcept nogil:
         cdef int32_t* vertices = trace.vertices.span(start, count)
         cdef int32_t* origins = trace.origins.span(start, count) if self.records else vertices
         cdef int64_t at, kept = 0

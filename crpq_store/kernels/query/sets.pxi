@@ -167,7 +167,9 @@ cdef class Sets:
     cdef inline uint64_t* new_bitmap(self) except NULL nogil:
         return <uint64_t*>memset(self.words.extend(self.word_count), 0, self.word_count * 8)
 
-    cdef int32_t unite(self, Meter meter, Quota quota, int32_t* inputs, int64_t count) except -3 nogil:
+    cdef int32_t unite(
+        self, Meter meter, Quota quota, int32_t* inputs, int64_t count
+    ) except -3 nogil:
         """The union of sets that are neither empty nor heavy. It may be one of them, uncopied."""
         cdef int64_t at, place, distinct = 0, cost = 0, largest_size = 1
         cdef int32_t number, largest = inputs[0]

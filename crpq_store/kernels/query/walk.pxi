@@ -78,7 +78,7 @@ cdef class Walker:
         return 0
 
     cdef int discover(self, Meter meter, Visit visit) except -1 nogil:
-        """Queues a node with all that its empty moves reach, so the queue stays sorted by length."""
+        """Queues a node with all that its empty moves reach, so the queue stays in order."""
         cdef int64_t place = self.queue.size()
         cdef Range moves
         cdef uint32_t at
@@ -87,7 +87,8 @@ cdef class Walker:
             moves = self.machine.states[self.queue[place].node.state].empty_moves
             meter.tick(1 + moves.stop - moves.start)
             for at in range(moves.start, moves.stop):
-                self.enqueue(Visit(Node(visit.node.vertex, self.machine.empty_moves[at]), place, -1))
+                visit.node.state = self.machine.empty_moves[at]
+                self.enqueue(Visit(visit.node, place, -1))
             place += 1
         return 0
 

@@ -70,8 +70,10 @@ cdef class Weights:
                         known[stored] = 1
                         meter.tick(sets.size_of(number))
                         sets.list_members(number, &members)
+                        total = 0
                         for at in range(members.size()):
-                            of_set[stored] = plus(of_set[stored], of_member[members[at]], self.modulus)
+                            total = plus(total, of_member[members[at]], self.modulus)
+                        of_set[stored] = total
                     total = of_set[stored]
                 self.of[key] = scaled(self.of[key], total, self.modulus)
 
@@ -85,6 +87,7 @@ cdef class Weights:
             meter.tick(self.of.size())
             for key in range(self.of.size()):
                 total = plus(total, self.of[key], 0)
+            stops.push(0)
             weight, total = max(weight, total // most + 1), 0
             for key in range(self.of.size()):
                 total = plus(total, self.of[key], 0)
@@ -92,4 +95,4 @@ cdef class Weights:
                     stops.push(key + 1)
                     totals.push(total)
                     total = 0
-        return [(stops[key - 1] if key else 0, stops[key], totals[key]) for key in range(stops.size())]
+        return [(stops[key], stops[key + 1], totals[key]) for key in range(totals.size())]

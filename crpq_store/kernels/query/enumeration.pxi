@@ -1,0 +1,319 @@
+# The join: a resumable depth-first enumeration that works on a chunk of candidates at a time.
+#
+# A step with one family walks a bag of an acyclic query, which calibration has left without dead
+# ends. A step with several intersects them from the smallest set, which is Generic Join.
+
+cdef enum:
+    CHUNK = 256
+    CHUNK_ROOM = CHUNK + 64
+    PROBING_CHUNK = 8       # where one match is enough
+
+
+# An object that the enumeration's arguments keep alive.
+ctypedef void* Borrowed
+
+
+cdef struct Lookup:
+    Borrowed family
+    Borrowed sets       # the family's
+    int32_t key         # a variable
+    int32_t value       # a variable, in a test
+
+
+cdef struct Unequal:
+    int32_t left
+    int32_t right       # bound no earlier than `left`
+
+
+cdef struct Step:
+    Range variables         # those that it binds
+    Range sources           # lookups that all contain the value; none for a whole domain
+    Range tests             # lookups made once the variables are bound
+    Range unequal
+    int32_t retreat         # the step to resume when this one is exhausted
+    int32_t chunk
+    int64_t start           # of the stretch of a whole domain
+    int64_t stop
+    # The state of the enumeration:
+    uint32_t driver         # the source with the smallest set
+    int32_t set
+    int64_t progress
+    bint exhausted
+    int32_t taken
+    int32_t count
+
+
+cdef class Enumeration:
+    """Goes through the rows of a join. It must not be used again after an exception.
+
+    Steps that come after the last step of their group to bind a column only look for one match.
+    The first step is confined to positions `start` to `stop` of its domain.
+    """
+
+    cdef object steps_given, domains_given
+    cdef Vec[Step] steps
+    cdef Vec[int32_t] bound
+    cdef Vec[Lookup] lookups
+    cdef Vec[Unequal] unequal
+    cdef Vec[Borrowed] domains      # by variable
+    cdef Vec[int32_t] values        # by variable: a position in its domain
+    cdef Vec[int32_t] last_column   # by variable: its column in the last step's tuples, or -1
+    cdef Vec[int32_t] candidates
+    cdef bint sizes_only            # the last step's values are not wanted, only their number
+    cdef int32_t depth              # -1 at the end
+    cdef int32_t resume             # the step to go on with after a row
+
+    def __init__(self, list steps, dict domains, int64_t start, int64_t stop):
+        cdef Step step
+        cdef Domain domain
+        self.steps_given, self.domains_given = steps, domains
+        slots = {variable: slot for slot, variable in enumerate(domains)}
+        for domain in domains.values():
+            self.domains.push(<Borrowed>domain)
+        self.values.assign(len(slots), 0)
+        self.last_column.assign(len(slots), -1)
+        self.candidates.resize(len(steps) * CHUNK_ROOM)
+        self.resume = -1
+        for depth, given in enumerate(steps):
+            step.variables.start = self.bound.size()
+            for variable in given.variables:
+                self.bound.push(slots[variable])
+            step.variables.stop = self.bound.size()
+            step.sources = self.add_lookups(given.sources, slots)
+            step.tests = self.add_lookups(given.tests, slots)
+            step.unequal.start = self.unequal.size()
+            for left, right in given.unequal:
+                self.unequal.push(Unequal(slots[left], slots[right]))
+            step.unequal.stop = self.unequal.size()
+            step.start, step.stop = 0, len(domains[given.variables[0]])
+            step.chunk = PROBING_CHUNK if given.existential else CHUNK
+            step.retreat = depth - 1 if given.existential else self.resume
+            if not given.existential:
+                self.resume = depth
+            self.steps.push(step)
+        if self.resume == len(steps) - 1:
+            for column, variable in enumerate(steps[self.resume].variables):
+                self.last_column[slots[variable]] = column
+        self.steps[0].start, self.steps[0].stop = start, min(stop, self.steps[0].stop)
+        self.enter(0)
+
+    cdef Range add_lookups(self, relations, dict slots) except *:
+        cdef Range added
+        cdef Family family
+        added.start = self.lookups.size()
+        for relation in relations:
+            family, key, value = relation.family, slots[relation.key], slots[relation.variables[0]]
+            self.lookups.push(Lookup(<Borrowed>family, <Borrowed>family.sets, key, value))
+        added.stop = self.lookups.size()
+        return added
+
+    @cython.final
+    cdef inline int32_t* chunk_of(self, int32_t depth) noexcept nogil:
+        return self.candidates.span(depth * CHUNK_ROOM, CHUNK_ROOM)
+
+    @cython.final
+    cdef inline int32_t cell(self, const Step* step, int32_t member, int64_t column) noexcept nogil:
+        if step.variables.stop - step.variables.start == 1:
+            return member
+        return (<Sets>self.lookups[step.driver].sets).cell(member, column)
+
+    @cython.final
+    cdef inline void consume(self, int64_t count) noexcept nogil:
+        if self.depth == self.resume:
+            self.steps[self.depth].taken += count
+        self.depth = self.resume
+
+    @cython.final
+    cdef inline int64_t next_rows(self, Meter meter) except -1 nogil:
+        """Moves to the next rows that differ only in the last step. Returns how many there are."""
+        cdef Step* step
+        while self.depth >= 0:
+            step = &self.steps[self.depth]
+            if step.taken == step.count:
+                if step.exhausted:
+                    self.depth = step.retreat
+                else:
+                    self.refill(meter, step)
+            elif self.depth == self.steps.size() - 1:
+                return step.count - step.taken if self.depth == self.resume else 1
+            else:
+                self.bind(step, self.chunk_of(self.depth)[step.taken])
+                step.taken += 1
+                self.enter(self.depth + 1)
+        return 0
+
+    @cython.final
+    cdef inline int32_t set_of(self, uint32_t lookup) noexcept nogil:
+        return (<Family>self.lookups[lookup].family).of[self.values[self.lookups[lookup].key]]
+
+    @cython.final
+    cdef inline void enter(self, int32_t depth) noexcept nogil:
+        cdef Step* step = &self.steps[depth]
+        cdef int64_t size, smallest = INT32_MAX + <int64_t>1
+        cdef uint32_t at
+        self.depth = depth
+        step.taken = step.count = 0
+        step.exhausted = False
+        step.progress = step.start
+        for at in range(step.sources.start, step.sources.stop):
+            size = (<Sets>self.lookups[at].sets).size_of(self.set_of(at))
+            if size < smallest:
+                smallest, step.driver, step.set = size, at, self.set_of(at)
+
+    @cython.final
+    cdef inline void bind(self, const Step* step, int32_t member) noexcept nogil:
+        cdef uint32_t at
+        for at in range(step.variables.start, step.variables.stop):
+            self.values[self.bound[at]] = self.cell(step, member, at - step.variables.start)
+
+    @cython.final
+    cdef inline int refill(self, Meter meter, Step* step) except -1 nogil:
+        cdef int32_t* members = self.chunk_of(self.depth)
+        cdef int64_t at, count
+        cdef uint32_t source
+        cdef bint in_words = step.sources.stop - step.sources.start > 1 and self.all_bitmaps(step)
+        if self.sizes_only and self.depth == self.resume and self.count_at_once(step):
+            return meter.tick(8)
+        if step.sources.start == step.sources.stop:
+            count = min(step.chunk, step.stop - step.progress)
+            for at in range(count):
+                members[at] = <int32_t>(step.progress + at)
+            step.progress += count
+        elif in_words:
+            count = self.read_common(meter, step, members)
+        else:
+            count = (<Sets>self.lookups[step.driver].sets).read(
+                step.set, &step.progress, members, step.chunk
+            )
+        step.exhausted = count < step.chunk
+        meter.tick(4 + count)
+        for source in range(step.sources.start, step.sources.stop):
+            if source != step.driver and not in_words:
+                meter.tick(count)
+                count = keep_members(
+                    (<Sets>self.lookups[source].sets), self.set_of(source), members, count
+                )
+        if step.tests.start < step.tests.stop or step.unequal.start < step.unequal.stop:
+            count = self.keep_passing(step, members, count)
+        step.taken, step.count = 0, <int32_t>count
+        return 0
+
+    @cython.final
+    cdef inline bint all_bitmaps(self, const Step* step) noexcept nogil:
+        cdef uint32_t at
+        for at in range(step.sources.start, step.sources.stop):
+            if not (<Sets>self.lookups[at].sets).is_bitmap(self.set_of(at)):
+                return False
+        return True
+
+    @cython.final
+    cdef inline const uint64_t* bitmap_of(self, uint32_t lookup) noexcept nogil:
+        return (<Sets>self.lookups[lookup].sets).bitmap(self.set_of(lookup))
+
+    @cython.final
+    cdef inline int read_common(self, Meter meter, Step* step, int32_t* members) except -1 nogil:
+        """Like `Sets.read`, for the intersection of the step's bitmaps."""
+        cdef uint64_t[64] common
+        cdef const uint64_t* words
+        cdef const uint64_t* so_far
+        cdef int32_t* end = members
+        cdef int64_t at, count, word_count = (<Sets>self.lookups[step.driver].sets).word_count
+        cdef uint64_t occupied = 0
+        cdef uint32_t source
+        while step.progress < word_count and end - members < step.chunk:
+            count = min(word_count - step.progress, <int64_t>64)
+            meter.tick(count)
+            so_far = self.bitmap_of(step.sources.start) + step.progress
+            for source in range(step.sources.start + 1, step.sources.stop):
+                words, occupied = self.bitmap_of(source) + step.progress, 0
+                for at in range(count - 1, -1, -1):
+                    common[at] = so_far[at] & words[at]
+                    occupied = 2 * occupied + (common[at] != 0)
+                so_far = common
+            while occupied and end - members < step.chunk:
+                at = lowest_bit(occupied)
+                end = list_bits(common[at], step.progress + at, end)
+                occupied &= occupied - 1
+            step.progress += lowest_bit(occupied) if occupied else count
+        return end - members
+
+    @cython.final
+    cdef inline bint count_at_once(self, Step* step) noexcept nogil:
+        """Counts a bitmap less the vertices that `!=` rules out, without reading it."""
+        cdef uint32_t at, earlier
+        cdef int32_t position
+        if step.sources.stop - step.sources.start != 1 or not is_simple(step):
+            return False
+        if not (<Sets>self.lookups[step.driver].sets).is_bitmap(step.set):
+            return False
+        step.count = <int32_t>(<Sets>self.lookups[step.driver].sets).size_of(step.set)
+        for at in range(step.unequal.start, step.unequal.stop):
+            position = self.ruled_out(at)
+            for earlier in range(step.unequal.start, at):
+                if self.ruled_out(earlier) == position:
+                    position = -1
+            if position >= 0:
+                step.count -= (<Sets>self.lookups[step.driver].sets).has(step.set, position)
+        step.exhausted = True
+        return True
+
+    @cython.final
+    cdef inline int32_t ruled_out(self, uint32_t number) noexcept nogil:
+        """The position in a step's domain that one of its inequalities forbids, or -1."""
+        cdef Unequal pair = self.unequal[number]
+        return (<Domain>self.domains[pair.right]).position(self.vertex(pair.left))
+
+    @cython.final
+    cdef inline int64_t keep_passing(
+        self, const Step* step, int32_t* members, int64_t count
+    ) noexcept nogil:
+        cdef int64_t at, kept = 0
+        cdef uint32_t number
+        cdef int32_t position
+        if not is_simple(step):
+            for at in range(count):
+                self.bind(step, members[at])
+                members[kept] = members[at]
+                kept += self.passes(step)
+            return kept
+        for number in range(step.unequal.start, step.unequal.stop):
+            position, kept = self.ruled_out(number), 0
+            for at in range(count):
+                members[kept] = members[at]
+                kept += members[at] != position
+            count = kept
+        return count
+
+    @cython.final
+    cdef inline bint passes(self, const Step* step) noexcept nogil:
+        cdef uint32_t at
+        cdef Unequal pair
+        for at in range(step.tests.start, step.tests.stop):
+            if not (<Sets>self.lookups[at].sets).has(
+                self.set_of(at), self.values[self.lookups[at].value]
+            ):
+                return False
+        for at in range(step.unequal.start, step.unequal.stop):
+            pair = self.unequal[at]
+            if self.vertex(pair.left) == self.vertex(pair.right):
+                return False
+        return True
+
+    @cython.final
+    cdef inline int32_t vertex(self, int32_t variable) noexcept nogil:
+        return (<Domain>self.domains[variable]).ids[self.values[variable]]
+
+
+cdef inline bint is_simple(const Step* step) noexcept nogil:
+    """Whether the step binds one variable and has no test but inequalities."""
+    return step.variables.stop - step.variables.start == 1 and step.tests.start == step.tests.stop
+
+
+cdef inline int64_t keep_members(
+    Sets sets, int32_t number, int32_t* members, int64_t count
+) noexcept nogil:
+    cdef int64_t at, kept = 0
+    for at in range(count):
+        members[kept] = members[at]
+        kept += sets.has(number, members[at])
+    return kept
