@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 
 from crpq_store.errors import DataError
 from crpq_store.formats.options import option
-from crpq_store.formats.roles import GIVE_LABEL, PICK_COLUMNS, listed, plain, role_of
+from crpq_store.formats.roles import GIVE_LABEL, PICK_COLUMNS, ROLES, listed, plain, role_of
 
 Cells = Sequence[str]
 
@@ -75,10 +75,32 @@ def doubt_header(first: Cells, others: Sequence[Cells]) -> str | None:
     if strange_ends and any(firm):
         raise DataError(complaint + SETTLE_HEADER)
     wordy = all(re.fullmatch(r"[^\W\d]+( [^\W\d]+)*", cell[:100]) for cell in first)
+    capitalised = all(cell[0].isupper() for cell in first) and all(
+        row[1][0].islower() for row in others
+    )
     half_named = headings == 2 and _is_heading(first[0])
-    if strange_ends and (half_named or (wordy and _stands_alone(others))):
+    if strange_ends and (half_named or (wordy and (_stands_alone(others) or capitalised))):
         return complaint.replace("looks like", "was read as an edge but may be") + SETTLE_HEADER
     return None
+
+
+def doubt_known_header(header: Cells, edges: Sequence[Cells]) -> str | None:
+    """Could a row of usual names, such as `node1 edge node2`, be the first of the `edges`?"""
+    if all(cell in ROLES for cell in header):  # An export may hold any names.
+        return None
+    ends = {cell for edge in edges for cell in (edge[0], edge[-1])}
+    stem = _stem(header[0])
+    numbered = stem != header[0] and stem in map(_stem, ends)
+    if len(header) == 2:
+        recurs = not ends.isdisjoint(header)
+    else:
+        recurs = any(edge[1] == header[1] for edge in edges)
+    if not (numbered or recurs):
+        return None
+    return (
+        f"the first row, {listed(header)}, was read as a header but resembles the edges; "
+        f"use {option('header', False)} if it is one of them, or {option('header', True)} if not"
+    )
 
 
 def _stands_alone(others: Sequence[Cells]) -> bool:
@@ -114,7 +136,9 @@ def doubt_order(rows: Sequence[Cells]) -> str | None:
         shapes = _likeness(middle, first, _shape) - _likeness(last, first, _shape)
         if shapes > 0.3 and len(middle) >= max(20, 5 * len(last)):
             raise DataError(_not_labels(middle, "last"))
-        if shapes > 0.3 or (shapes >= 0 and len(middle) >= 200 * len(last)):
+        # Labels repeat, so where these seldom do, much less variety is enough for a remark.
+        variety = 4 if 2 * len(middle) > len(rows) else 200
+        if shapes > 0.3 or (shapes >= 0 and len(middle) >= variety * len(last)):
             return _not_labels(middle, "last")
     return None
 

@@ -42,7 +42,7 @@ def find_layout(rows: Sequence[Row], sink: Sink) -> Layout:
     line = header.line if header else body[0].line if body else 1
     try:
         if header:
-            return Layout(header, choose_columns(header.cells, body, sink), len(header.cells))
+            return _with_header(header, body, sink)
         return _without_header(body, sink)
     except DataError as error:
         raise sink.error(error.cause, line) from None
@@ -126,6 +126,16 @@ def _commented_header(rows: Sequence[Row]) -> Row | None:
 def _usual_width(rows: Sequence[Row], needed: int) -> int:
     widths = Counter(len(row.cells) for row in rows)
     return max(widths, key=lambda width: (width >= needed, widths[width], -width), default=needed)
+
+
+def _with_header(header: Row, body: Sequence[Row], sink: Sink) -> Layout:
+    columns = choose_columns(header.cells, body, sink)
+    guessed = sink.options.header is None and not sink.options.picks and not header.comment
+    in_order = [index for index in columns if index != GIVEN] == list(range(len(header.cells)))
+    edges = _edges(body, columns) if guessed and in_order else []
+    if edges and (remark := doubts.doubt_known_header(header.cells, edges)):
+        sink.note(remark, header.line)
+    return Layout(header, columns, len(header.cells))
 
 
 def _without_header(body: Sequence[Row], sink: Sink) -> Layout:

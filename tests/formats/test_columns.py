@@ -110,6 +110,37 @@ def test_a_first_row_unlike_all_others_draws_a_remark(files):
     assert "line 1" in notes and "--header" in notes
 
 
+def test_capitals_above_small_letters_draw_a_remark(files):
+    text = "Employee,Reports,Manager\nann,knows,bo\n"
+    assert "--header" in files.noted(text)[1]
+    assert files.clean(text, header=True) == {("ann", "knows", "bo")}
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("node1,edge,node2\nnode2,edge,node3\n", {}),
+        ("node1,type,node2\nnode3,road,node4\n", {}),
+        ("start,edge,end\na,edge,b\n", {}),
+        ("node1,node2\nnode3,node4\n", {"label": "x"}),
+        ("head,tail\ntail,tip\n", {"label": "x"}),
+    ],
+)
+def test_an_edge_spelled_like_a_header_is_not_lost_silently(files, text, options):
+    edges, notes = files.noted(text, **options)
+    assert len(edges) == 1
+    assert "line 1" in notes and "--no-header" in notes
+    assert len(files.clean(text, header=False, **options)) == 2
+    assert files.clean(text, header=True, **options) == edges
+
+
+def test_a_middle_column_that_never_repeats_draws_a_remark(files):
+    rows = rows_of("ann tea likes; bo jam likes; cy pie likes; di ale likes")
+    edges, notes = files.noted(table(rows))
+    assert edges == set(rows)
+    assert "--columns 1,3,2" in notes
+
+
 @pytest.mark.parametrize(
     ("rows", "columns"),
     [
