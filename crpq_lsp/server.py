@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 import sys
 from importlib.metadata import version
+from typing import Any
 
 import click
 from lsprotocol import types
@@ -16,8 +17,20 @@ from crpq_lsp.features.hover import hover
 from crpq_lsp.requests import register_requests
 from crpq_lsp.session import Session
 
+_TOO_EARLY = types.ResponseError(types.ErrorCodes.ServerNotInitialized.value, "initialize first")
+_TOO_LATE = types.ResponseError(types.ErrorCodes.InvalidRequest.value, "the server is shut down")
+
 
 class _Protocol(LanguageServerProtocol):
+    def handle_message(self, message: Any) -> None:
+        """LSP has errors for requests that come too early or too late. pygls sends neither."""
+        method = getattr(message, "method", None)
+        early = self._workspace is None and method != types.INITIALIZE
+        if method in (None, types.EXIT) or not (early or self._shutdown):
+            super().handle_message(message)
+        elif hasattr(message, "id"):
+            self._send_response(message.id, error=_TOO_EARLY if early else _TOO_LATE)
+
     @lsp_method(types.WORKSPACE_EXECUTE_COMMAND)
     async def lsp_workspace__execute_command(  # type: ignore[override]
         self, params: types.ExecuteCommandParams
@@ -65,9 +78,8 @@ def _register_life_cycle(server: Server) -> None:
 
     @server.feature(types.TEXT_DOCUMENT_DID_CHANGE)
     def did_change(params: types.DidChangeTextDocumentParams) -> None:
-        uri = params.text_document.uri
-        text = server.workspace.get_text_document(uri).source
-        session.change(uri, params.text_document.version, text)
+        item = params.text_document
+        session.change(item.uri, item.version, params.content_changes)
 
     @server.feature(types.TEXT_DOCUMENT_DID_CLOSE)
     def did_close(params: types.DidCloseTextDocumentParams) -> None:

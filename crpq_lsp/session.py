@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from crpq_store.errors import DataError
 from crpq_store.lint.analysis import Analysis
 from crpq_store.lint.source import PYTHON_SUFFIXES, Source
 from crpq_store.lint.vocabulary import Vocabulary
-from crpq_store.syntax.diagnostics import Diagnostic
+from crpq_store.syntax.diagnostics import Diagnostic, Lines
 
 
 @dataclass(slots=True)
@@ -67,9 +68,19 @@ class Session:
         python = item.language_id == "python" or item.uri.lower().endswith(PYTHON_SUFFIXES)
         self._put(item.uri, item.version, Source(item.text, python=python))
 
-    def change(self, uri: str, version: int, text: str) -> None:
+    def change(
+        self, uri: str, version: int, changes: Sequence[types.TextDocumentContentChangeEvent]
+    ) -> None:
+        """Whole texts are asked for. If a range comes anyway, pygls takes it for the whole."""
         if document := self.documents.get(uri):
             earlier = document.source
+            text = earlier.text
+            for change in changes:
+                start, end = 0, len(text)
+                if isinstance(change, types.TextDocumentContentChangePartial):
+                    convert = self._converter(uri, Lines(text))
+                    start, end = map(convert.offset, (change.range.start, change.range.end))
+                text = text[:start] + change.text + text[end:]
             self._put(uri, version, Source(text, python=earlier.python, earlier=earlier))
 
     def close(self, uri: str) -> None:
@@ -86,10 +97,12 @@ class Session:
         state = self._graph_state(document)
         return state if isinstance(state, Vocabulary) else None
 
-    def _put(self, uri: str, version: int, source: Source) -> None:
+    def _converter(self, uri: str, lines: Lines) -> Converter:
         encoding = self.server.workspace.position_encoding or "utf-16"
-        convert = Converter(uri, source.lines, getattr(encoding, "value", encoding))
-        self.documents[uri] = Document(uri, version, source, convert)
+        return Converter(uri, lines, getattr(encoding, "value", encoding))
+
+    def _put(self, uri: str, version: int, source: Source) -> None:
+        self.documents[uri] = Document(uri, version, source, self._converter(uri, source.lines))
         self._review(self.documents[uri])
 
     def _review(self, *changed: Document) -> None:

@@ -2,6 +2,9 @@
 
 import json
 import os
+import re
+import subprocess
+import sys
 from pathlib import Path
 from urllib.parse import unquote, urlparse
 
@@ -276,3 +279,36 @@ def test_check_says_what_the_editor_says(plain, uri, tmp_path):
         (r["line"], r["column"], r["message"]) for r in map(json.loads, result.stdout.splitlines())
     ]
     assert (printed, len(printed), result.exit_code) == (shown, 6, 1)
+
+
+def test_changes_to_ranges_are_applied_in_order(plain, uri):
+    def typed(character, text):
+        place = {"line": 1, "character": character}
+        return {"range": {"start": place, "end": place}, "text": text}
+
+    plain.open(uri, '# \u2028\r\nQ(X) :- a("😀", ).')
+    changes = [typed(16, "X"), typed(18, ", b(X, bo)")]
+    item = {"uri": uri, "version": 10**6}
+    plain.notify("textDocument/didChange", textDocument=item, contentChanges=changes)
+    assert codes(plain.diagnostics(uri, 10**6)) == ["plan", "single-use-variable"]
+
+
+def test_requests_out_of_turn_get_the_protocols_errors(uri):
+    symbols = {"method": "textDocument/documentSymbol", "params": {"textDocument": {"uri": uri}}}
+    messages = [
+        {"id": 1, **symbols},
+        {"id": 2, "method": "initialize", "params": {"processId": None, "capabilities": {}}},
+        {"id": 3, "method": "shutdown"},
+        {"id": 4, **symbols},
+        {"method": "exit"},
+    ]
+    bodies = [json.dumps({"jsonrpc": "2.0", **message}) for message in messages]
+    done = subprocess.run(
+        [sys.executable, "-c", "from crpq_lsp.server import main; main()"],
+        input="".join(f"Content-Length: {len(body)}\r\n\r\n{body}" for body in bodies).encode(),
+        capture_output=True,
+        check=True,
+    )
+    answers = map(json.loads, re.split(rb"(?s)Content-Length.*?\r\n\r\n", done.stdout)[1:])
+    errors = {each["id"]: each.get("error", {}).get("code") for each in answers}
+    assert errors == {1: -32002, 2: None, 3: None, 4: -32600}
