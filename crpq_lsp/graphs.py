@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Set
 from pathlib import Path
 
-from crpq_store.cli.vocabularies import read_vocabulary
+from crpq_store.lint.graph_files import read_vocabulary
 from crpq_store.lint.vocabulary import Vocabulary
 
 # Polling needs nothing of the editor, and sees files outside its workspace.

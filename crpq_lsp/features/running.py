@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from typing import Literal
 
 from crpq_lsp.settings import Settings
-from crpq_store.cli.table import table_writer
 from crpq_store.errors import QueryError
 from crpq_store.lint.analysis import Analysis
 from crpq_store.planner import plan, plan_query
 from crpq_store.reading import Reader
 from crpq_store.results import Result
 from crpq_store.results.display import counted
+from crpq_store.results.table import table_writer
 from crpq_store.syntax.diagnostics import Span, shorten, visible
 
 Action = Literal["run", "count", "explain"]

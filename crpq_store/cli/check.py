@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import anyio
 import click
 
-from crpq_store.cli.messages import report_error
-from crpq_store.cli.query_files import each_file, files_argument, read_text
+from crpq_store.cli.messages import progress_bar, report_error, warn
+from crpq_store.cli.query_files import each_file, files_argument, read_query_file
 from crpq_store.errors import CrpqError, DataError
 from crpq_store.lint.source import PYTHON_SUFFIXES, Source
 from crpq_store.syntax.diagnostics import Diagnostic, excerpt, visible
@@ -57,7 +57,7 @@ def command(
     failed = False
     for file in each_file(files):
         try:
-            text, _ = read_text(file)
+            text = read_query_file(file).text
         except DataError as error:
             report_error(str(error))
             failed = True
@@ -80,9 +80,13 @@ def _graph_of(
         return None
     if path not in graphs:
         # Imported here, so that checking without a graph does not wait for numpy.
-        from crpq_store.cli.vocabularies import read_vocabulary
+        from crpq_store.lint.graph_files import read_vocabulary
 
-        graphs[path] = anyio.run(read_vocabulary, path)
+        notes: list[str] = []
+        with progress_bar(f"Reading {path.name}"):
+            graphs[path] = anyio.run(read_vocabulary, path, notes.append)
+        for note in notes:
+            warn(note)
     return graphs[path]
 
 

@@ -6,12 +6,12 @@ import anyio
 import click
 
 from crpq_store.cli.graphs import GRAPH_HELP, open_graph
-from crpq_store.cli.messages import progress_bar
+from crpq_store.cli.messages import progress_bar, warn
 from crpq_store.cli.output import print_text
-from crpq_store.cli.query_options import Parameters, query_options, query_text
+from crpq_store.cli.query_options import Parameters, Query, query_options, query_text
 from crpq_store.cli.reading_options import reading_options
 from crpq_store.formats.options import ReadKeywords
-from crpq_store.planner import Plan, plan
+from crpq_store.planner import Plan, describe, plan_query
 
 
 @click.command("explain", epilog=GRAPH_HELP)
@@ -46,16 +46,25 @@ def command(
     """
     if analyze and graph is None:
         raise click.UsageError("--analyze runs the query; name a graph with --graph")
-    query = query_text(text, file, graph)
-    described = plan(query, name=name)
-
-    async def explain_on(graph: str) -> Plan:
-        async with open_graph(graph, reading) as store:
-            with progress_bar("Running"):
-                return await store.explain(
-                    query, params, name=name, analyze=analyze, timeout=timeout
-                )
-
-    if graph is not None:
-        described = anyio.run(explain_on, graph)
+    query = Query(query_text(text, file, graph), params, name, timeout)
+    planned = plan_query(query.text, name)
+    if analyze:
+        query.check()
+    else:
+        for warning in planned.warnings:
+            warn(warning)
+    if graph is None:
+        described = describe(planned)
+    else:
+        described = anyio.run(_explain_on, graph, reading, query, analyze)
     print_text(described.render(format).rstrip("\n"))
+
+
+async def _explain_on(graph: str, reading: ReadKeywords, query: Query, analyze: bool) -> Plan:
+    async with open_graph(graph, reading) as store:
+        if analyze:
+            await query.warn_of_unknown_names(store)
+        with progress_bar("Running"):
+            return await store.explain(
+                query.text, query.params, name=query.name, analyze=analyze, timeout=query.timeout
+            )

@@ -8,7 +8,7 @@ from difflib import unified_diff
 import click
 
 from crpq_store.cli.messages import inform, report_error
-from crpq_store.cli.query_files import each_file, files_argument, read_text
+from crpq_store.cli.query_files import each_file, files_argument, read_query_file
 from crpq_store.errors import DataError, LimitError, QueryError
 from crpq_store.formats.atomic import replacing
 from crpq_store.syntax.diagnostics import visible
@@ -43,15 +43,15 @@ def command(context: click.Context, files: tuple[str, ...], check: bool, diff: b
 
 
 def _format(file: str, *, write: bool, diff: bool) -> bool:
-    text, encoding = read_text(file)
-    formatted = format_text(text)
+    saved = read_query_file(file)
+    text, formatted = saved.text, format_text(saved.text)
     if diff:
         for line in unified_diff(text.split("\n"), formatted.split("\n"), file, file, lineterm=""):
             click.echo(visible(line.removesuffix("\r")))
     elif write and file == "-":
-        sys.stdout.buffer.write(formatted.encode(encoding))
+        sys.stdout.buffer.write(saved.encode(formatted))
     elif write and formatted != text:
         with replacing(file) as output:
-            output.write(formatted.encode(encoding))
+            output.write(saved.encode(formatted))
         inform(f"formatted {file}")
     return formatted != text

@@ -1,16 +1,21 @@
-"""The FILE arguments of `check` and `fmt`."""
+"""Finding and reading files of queries."""
 
 from __future__ import annotations
 
-import codecs
+import io
 import os
 import sys
+import tokenize
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import click
 
 from crpq_store.errors import DataError
+from crpq_store.lint.source import PYTHON_SUFFIXES
+from crpq_store.syntax.diagnostics import Lines
 from crpq_store.syntax.limits import MAX_TEXT_BYTES
 
 # Room for Python source round its queries, and for UTF-16.
@@ -36,8 +41,19 @@ def each_file(arguments: Iterable[str]) -> Iterator[str]:
             yield from (os.path.join(folder, n) for n in sorted(names) if n.endswith(".crpq"))
 
 
-def read_text(file: str) -> tuple[str, str]:
-    """A file's text with its own line endings, and the encoding that would write it back."""
+class QueryFile(NamedTuple):
+    """A file's text with its own line endings, and the byte-order mark and encoding it had."""
+
+    text: str
+    mark: str
+    encoding: str
+
+    def encode(self, text: str) -> bytes:
+        """Other text, saved as this file was."""
+        return (self.mark + text).encode(self.encoding)
+
+
+def read_query_file(file: str) -> QueryFile:
     try:
         if file == "-":
             data = sys.stdin.buffer.read(_MOST_BYTES + 1)
@@ -48,11 +64,26 @@ def read_text(file: str) -> tuple[str, str]:
         raise DataError(f"cannot be read: {error.strerror}", file) from None
     if len(data) > _MOST_BYTES:
         raise DataError("far over the limit of 1 MiB of query text; is it a file of edges?", file)
-    encoding = "utf-8-sig" if data.startswith(codecs.BOM_UTF8) else "utf-8"
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
+    encoding = _encoding(data, file)
     try:
-        return data.decode(encoding), encoding
+        text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise DataError("this is not UTF-8; save the file as UTF-8", file, line) from None
+        line = len(Lines(data[: error.start].decode(encoding, "replace")).starts)
+        cause = f"this is not {encoding.upper()}; save the file as UTF-8"
+        raise DataError(cause, file, line) from None
+    mark = "\ufeff" if text.startswith("\ufeff") else ""
+    return QueryFile(text.removeprefix(mark), mark, encoding)
+
+
+def _encoding(data: bytes, file: str) -> str:
+    if b"\0" in data:
+        # Imported here, so that checking a UTF-8 file does not wait for numpy.
+        from crpq_store.formats.decoding import marked_encoding
+
+        return marked_encoding(data) or "utf-8"
+    if file.lower().endswith(PYTHON_SUFFIXES):
+        with suppress(SyntaxError, LookupError, UnicodeError):
+            declared = tokenize.detect_encoding(io.BytesIO(data).readline)[0]
+            data.decode(declared)
+            return declared.removesuffix("-sig")
+    return "utf-8"

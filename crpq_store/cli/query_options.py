@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 from crpq_store.cli.messages import warn
-from crpq_store.cli.query_files import read_text
+from crpq_store.cli.query_files import read_query_file
 from crpq_store.planner import plan_query
 from crpq_store.syntax import missing_parameter_error
 
@@ -36,7 +36,7 @@ class Query:
             raise missing_parameter_error(self.text, missing)
 
     async def warn_of_unknown_names(self, store: GraphStore | RemoteStore) -> None:
-        """For a count or a walk, which carries no warnings of its own."""
+        """For a count, a walk or a plan, which carries no warnings of its own."""
         empty = await store.query(self.text, self.params, name=self.name, limit=0)
         for warning in empty.warnings:
             warn(warning)
@@ -102,9 +102,11 @@ def query_text(text: str | None, file: str | None, graph: str | None) -> str:
     if text is not None:
         if text.lower().endswith(".crpq") and ":-" not in text:
             raise click.UsageError(f"to read the query from a file, write: -f {text}")
+        if graph is not None and ":-" in graph and ":-" not in text:
+            raise click.UsageError("the GRAPH and the QUERY are in each other's place; swap them")
         return text
     if file is None:
         raise click.UsageError("give a QUERY, such as 'Q(X, Y) :- knows+(X, Y)', or -f FILE")
     if file == graph == "-":
         raise click.UsageError("standard input can give the graph or the query, but not both")
-    return read_text(file)[0]
+    return read_query_file(file).text

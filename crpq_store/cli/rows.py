@@ -14,11 +14,11 @@ import numpy as np
 
 from crpq_store.cli.messages import warn
 from crpq_store.cli.output import FORMATS
-from crpq_store.cli.table import table_writer
 from crpq_store.formats import quote_field
 from crpq_store.results import Result, Row
 from crpq_store.results.parquet import parquet_writer
 from crpq_store.results.result import row_chunks
+from crpq_store.results.table import table_writer
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Append = Callable[[Result], None]

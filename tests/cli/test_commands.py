@@ -155,6 +155,8 @@ def test_load_adds_to_a_store_and_stops_at_a_bad_file(tmp_path):
         (["query", PACKAGES, DIRECT, "-o", "out.ttl"], 2, "--format"),
         (["explain", DIRECT, "--analyze"], 2, "--graph"),
         (["load", PACKAGES, "g.crpqdb"], 2, "comes first"),
+        (["query", DIRECT, PACKAGES], 2, "swap them"),
+        (["explain", "Q(X) :- a($p, X)", "--analyze", "--graph", "absent.tsv"], 1, "-p p="),
         (["qeury"], 2, "query"),
     ],
 )
@@ -164,6 +166,14 @@ def test_a_mistake_is_explained(tmp_path, monkeypatch, arguments, status, messag
     assert message in done.stderr
     assert done.stdout == ""
     assert list(tmp_path.iterdir()) == []
+
+
+def test_explain_warns_as_a_query_does():
+    query = "Q(L) :- license(orm, L)"
+    assert "orm is a variable" in run("explain", query).stderr
+    warnings = run("explain", query, "--graph", PACKAGES, "--analyze").stderr
+    assert warnings == run("query", PACKAGES, query).stderr
+    assert '"licence"' in warnings
 
 
 @pytest.mark.parametrize("name", crpq.list_commands(None))

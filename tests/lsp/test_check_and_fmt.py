@@ -50,7 +50,7 @@ def test_a_bad_file_is_named_and_the_others_are_still_done(command):
     assert run(command, "absent.crpq").exit_code == 2
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
 def test_fmt_rewrites_in_place_and_keeps_the_encoding(encoding):
     path = Path("q.crpq")
     path.write_bytes(f"# é\r\n{UNTIDY}".encode(encoding))
@@ -60,6 +60,25 @@ def test_fmt_rewrites_in_place_and_keeps_the_encoding(encoding):
     assert run("fmt", "q.crpq").exit_code == 0
     assert path.read_bytes() == "# é\r\nQ(X) :- a(X, _).\r\n".encode(encoding)
     assert run("fmt", "--check", "q.crpq").exit_code == 0
+
+
+def test_fmt_keeps_the_byte_order():
+    path = Path("q.crpq")
+    path.write_bytes(f"\ufeff{UNTIDY}".encode("utf-16-be"))
+    assert run("fmt", "q.crpq").exit_code == 0
+    assert path.read_bytes() == f"\ufeff{TIDY}".encode("utf-16-be")
+
+
+def test_check_reads_python_in_its_declared_encoding():
+    Path("app.py").write_bytes('# coding: latin-1\nq = "Q(X) :- a(X, zoë)"'.encode("latin-1"))
+    result = run("check", "app.py")
+    assert result.exit_code == 0
+    assert "app.py:2:19: warning: zoë is a variable" in result.stderr
+
+
+def test_check_passes_on_what_reading_the_graph_warns_of():
+    Path("edges.tsv").write_bytes("zoë\ta\tbo\n".encode("cp1252"))
+    assert "Windows-1252" in run("check", "--graph", "edges.tsv", "-", input=TIDY).stderr
 
 
 def test_fmt_leaves_a_broken_file_alone():
