@@ -11,7 +11,7 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import replace
 
 import anyio
-from anyio.abc import SocketListener
+from anyio.abc import SocketListener, SocketStream
 
 from crpq_store.errors import ProtocolError
 from crpq_store.net.address import Address, TcpAddress, UnixAddress
@@ -34,6 +34,16 @@ async def listen(address: Address) -> AsyncIterator[tuple[SocketListener, Addres
             yield listener, address
         finally:
             await anyio.aclose_forcefully(listener)
+
+
+async def accept(listener: SocketListener) -> SocketStream:
+    """The next connection, from which nothing is read but what `receive` asks for."""
+    stream = await listener.accept()
+    # On asyncio, anyio pauses an accepted TCP transport only after a `receive` that had to wait.
+    # A client that is always ahead would be buffered without bound.
+    if (transport := getattr(stream, "_transport", None)) is not None:
+        transport.pause_reading()
+    return stream
 
 
 @contextmanager

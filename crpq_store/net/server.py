@@ -20,7 +20,7 @@ from crpq_store.net.background import running
 from crpq_store.net.connection import Connection, Service
 from crpq_store.net.dispatch import logger
 from crpq_store.net.limits import ServerLimits
-from crpq_store.net.listener import listen
+from crpq_store.net.listener import accept, listen
 from crpq_store.net.outbox import CONNECTION_ERRORS
 from crpq_store.net.protocol import NotPermittedError
 from crpq_store.net.tokens import TOKEN_VARIABLE, check_token
@@ -134,7 +134,7 @@ class _Acceptor:
     async def _accept(self) -> SocketStream:
         while True:
             try:
-                return await self._listener.accept()
+                return await accept(self._listener)
             except (OSError, anyio.BrokenResourceError) as error:
                 # Usually no file descriptor is free, which passes as clients leave.
                 logger.warning("cannot accept a connection: %s", error.__cause__ or error)

@@ -5,6 +5,7 @@ import os
 import socket
 import ssl
 import stat
+from contextlib import suppress
 
 import anyio
 import msgpack
@@ -237,6 +238,24 @@ async def test_a_client_that_waits_for_an_answer_is_not_idle():
             await silent.rest()
         store.gate.set()
         assert await waiting.receive() == [1, 1, None, 2]
+
+
+@on_both_backends
+async def test_requests_that_wait_at_the_accept_do_not_lift_backpressure():
+    requests = msgpack.packb([0, 1, "count", [KNOWN + " " * 1000]]) * 1000
+    limits = {"max_message_bytes": 100_000}
+    async with served(tcp=True, gated=True, limits=limits) as (_, address):
+        # The socket blocks, so the server gets no turn before the first requests are there.
+        with socket.create_connection(("127.0.0.1", parse_address(address).port)) as client:
+            client.sendall(requests[:30_000])
+            client.setblocking(False)
+            sent = 30_000
+            for _ in range(3000):
+                with suppress(BlockingIOError):
+                    sent += client.send(memoryview(requests)[sent % len(requests) :])
+                # More than the system's buffers hold.
+                assert sent < 100_000_000
+                await anyio.lowlevel.checkpoint()
 
 
 async def test_a_client_that_stops_reading_holds_up_only_itself(caplog):
