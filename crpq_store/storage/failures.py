@@ -26,6 +26,11 @@ def primary_code(error: sqlite3.Error) -> int:
     return int(getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR)) & 0xFF
 
 
+def lacks_room_for_index(error: sqlite3.Error) -> bool:
+    """SQLite reports it as an I/O error when the `-shm` file does not fit on the disk."""
+    return getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_IOERR_SHMSIZE
+
+
 def damaged(path: str, cause: str) -> StorageError:
     return StorageError(
         f"{path} is truncated or damaged ({cause}). It was left as it is; restore it from a backup"
@@ -42,7 +47,7 @@ def explained(action: str, path: str) -> Iterator[None]:
     except UnicodeDecodeError:
         raise damaged(path, "its schema is not text") from None
     except sqlite3.Error as error:
-        code = primary_code(error)
+        code = sqlite3.SQLITE_FULL if lacks_room_for_index(error) else primary_code(error)
         if code in _DAMAGE:
             # The message can quote the damaged bytes.
             raise damaged(path, f"SQLite: {str(error)[:100]!a}") from None

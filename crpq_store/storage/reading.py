@@ -13,7 +13,7 @@ from crpq_store.errors import DataError, StorageError
 from crpq_store.graph import Graph
 from crpq_store.storage.checkpoint import read_checkpoint
 from crpq_store.storage.database import AS_IT_IS, connected
-from crpq_store.storage.failures import explained
+from crpq_store.storage.failures import explained, lacks_room_for_index
 from crpq_store.storage.identify import check_file, check_header
 from crpq_store.storage.layout import Summary, check_tables, read_summary
 from crpq_store.storage.log import read_log, replay
@@ -65,7 +65,20 @@ def read_store(path: str, check: Callable[[], None], known: Stored | None = None
 
 def _read_once(path: str, check: Callable[[], None], known: Stored | None) -> Stored:
     check_file(path)
-    with _connect(path) as connection:
+    # A crashed store may have been copied to a read-only folder without the index of its log.
+    if os.path.exists(f"{path}-shm") or os.access(os.path.dirname(path), os.W_OK):
+        try:
+            return _read(path, check, known, shared_index=True)
+        except sqlite3.Error as error:
+            if not lacks_room_for_index(error):
+                raise
+    return _read(path, check, known, shared_index=False)
+
+
+def _read(
+    path: str, check: Callable[[], None], known: Stored | None, *, shared_index: bool
+) -> Stored:
+    with _connect(path, shared_index) as connection:
         connection.execute("BEGIN")
         check_header(connection, path)
         check_tables(connection)
@@ -85,13 +98,13 @@ def _read_once(path: str, check: Callable[[], None], known: Stored | None) -> St
     return Stored(replay(Graph.from_arrays(arrays), record), summary)
 
 
-def _connect(path: str) -> AbstractContextManager[sqlite3.Connection]:
+def _connect(path: str, shared_index: bool) -> AbstractContextManager[sqlite3.Connection]:
     """SQLite's usual way creates two files beside the store, which a reader should not need."""
     if not os.path.exists(f"{path}-wal"):
         return connected(path, AS_IT_IS, _PRAGMAS)
-    if os.path.exists(f"{path}-shm") or os.access(os.path.dirname(path), os.W_OK):
+    if shared_index:
         return connected(path, "mode=ro", _PRAGMAS)
-    # A crashed store, copied to a read-only folder without the log's index: keep that in memory.
+    # No writer is at work without the log's index on disk. This keeps one in memory.
     return connected(path, "mode=ro&vfs=unix-none", ("locking_mode = EXCLUSIVE", *_PRAGMAS))
 
 

@@ -1,8 +1,10 @@
 import random
 import resource
+import shutil
 import signal
+import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
 
@@ -105,6 +107,46 @@ async def test_a_full_disk_is_called_so(path):
         with pytest.raises(StorageError, match="the disk is full"):
             await store.add_edges(chain(5000))
         assert held(store) == await saved(path) == set()
+
+
+async def test_a_store_is_read_where_the_index_of_its_log_does_not_fit(path, tmp_path):
+    copy = tmp_path / "copy.crpqdb"
+    async with GraphStore(path) as store:
+        await store.add_edges([A])
+        for suffix in ("", "-wal"):
+            shutil.copy(f"{path}{suffix}", f"{copy}{suffix}")
+    with files_limited_to(1000):
+        assert await saved(copy) == {A}
+        with pytest.raises(StorageError, match="the disk is full"):
+            await GraphStore(copy).open()
+    await save(copy, [B])
+    assert await saved(copy) == {A, B}
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    mount = ["mount", "-t", "tmpfs", "-o", "size=2m", "tmpfs", tmp_path]
+    if not shutil.which("mount") or subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("needs the right to mount a tmpfs")
+    yield tmp_path
+    subprocess.run(["umount", "--lazy", tmp_path], check=True)
+
+
+async def test_a_disk_that_stays_full(small_disk):
+    path, filler = small_disk / "app.crpqdb", small_disk / "filler"
+    await save(path, [A])
+    async with GraphStore(path) as store:
+        for batch in ([B], [B], chain(5000)):
+            # A failed write gives back the space of its log, which something else then takes.
+            with suppress(OSError), open(filler, "ab", buffering=0) as file:
+                while True:
+                    file.write(bytes(4096))
+            with pytest.raises(StorageError, match="the disk is full"):
+                await store.add_edges(batch)
+            assert held(store) == await saved(path) == {A}
+        filler.unlink()
+        await store.add_edges([B])
+    assert await saved(path) == {A, B}
 
 
 async def test_a_store_or_backup_that_does_not_fit_leaves_nothing(path):
