@@ -7,10 +7,12 @@ so counts add up and rows need no shuffle. Dask schedules, transports and retrie
 from __future__ import annotations
 
 import os
+import pkgutil
 import threading
 import uuid
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError
+from contextvars import Context
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,6 +21,7 @@ from typing import Any, TypeVar
 import anyio
 from anyio import to_thread
 
+import crpq_store
 from crpq_store.arguments import check_query, parameter_names
 from crpq_store.errors import (
     CrpqError,
@@ -37,6 +40,8 @@ from crpq_store.results.parquet import parquet_writer
 Returned = TypeVar("Returned")
 
 _DISTRIBUTION = "crpq-store"
+# Of the code that is loaded, which in a long-lived worker need not be what is installed by now.
+_VERSION = "crpq_store:__version__"
 # Work is skewed, so each thread gets several parts. With more than two a thread, Dask also hands
 # them to idle workers instead of keeping them beside the graph's first copy.
 _PARTS_PER_THREAD = 4
@@ -173,16 +178,14 @@ async def _off_loop(function: Callable[..., Returned], *args: Any) -> Returned:
 
 def _inspect(client: Any) -> tuple[str, int]:
     """Our version, which the cluster is checked to share, and its number of threads."""
-    # The function is sent by name, so it has to be one that any installation has.
-    from importlib.metadata import version
-
     if client.status != "running":
         raise ProtocolError(f"the Dask client is {client.status}; pass one that is connected")
-    ours = version(_DISTRIBUTION)
-    for worker, theirs in client.run(version, _DISTRIBUTION, on_error="return").items():
+    ours = crpq_store.__version__
+    # The function is sent by name, so it has to be one that any installation has.
+    for worker, theirs in client.run(pkgutil.resolve_name, _VERSION, on_error="return").items():
         _check_version(f"the worker {worker}", theirs, ours)
     try:
-        theirs = client.run_on_scheduler(version, _DISTRIBUTION)
+        theirs = client.run_on_scheduler(pkgutil.resolve_name, _VERSION)
     except ImportError as error:
         theirs = error
     _check_version("the scheduler", theirs, ours)
@@ -193,7 +196,9 @@ def _check_version(place: str, theirs: object, ours: str) -> None:
     # A worker that is lost while it is asked gives an OSError, which says nothing of its version.
     if theirs != ours and not isinstance(theirs, OSError):
         has = f"{_DISTRIBUTION} {theirs}" if isinstance(theirs, str) else f"no {_DISTRIBUTION}"
-        raise ProtocolError(f"{place} has {has}, and this process has {ours}; install {ours} there")
+        raise ProtocolError(
+            f"{place} has {has}, and this process has {ours}; install {ours} there and restart it"
+        )
 
 
 def _submit(client: Any, graph: Graph, job: _Job) -> list[Any]:
@@ -267,12 +272,10 @@ def _arrive(shipment: _Shipment) -> _Shipment:
 
 
 def _run_part(shipment: _Shipment, job: _Job, part: int) -> int:
-    from importlib.metadata import version
-
     distributed = require("distributed", "dask")
     worker = distributed.get_worker()
     # This worker may have joined after the others were asked.
-    _check_version(f"the worker {worker.address}", version(_DISTRIBUTION), job.version)
+    _check_version(f"the worker {worker.address}", crpq_store.__version__, job.version)
     memory = worker.memory_manager.memory_limit
     runtime = Runtime(1, memory // (2 * worker.state.nthreads) if memory else None)
     snapshot = Snapshot(shipment.graph(), runtime, share=(part, job.parts))
@@ -286,10 +289,13 @@ def _run_part(shipment: _Shipment, job: _Job, part: int) -> int:
                 runtime.close()
 
     threading.Thread(target=watch, daemon=True).start()
+    if job.folder is None:
+        work = partial(snapshot.count, job.text, job.params, name=job.name)
+    else:
+        work = partial(_write_part, snapshot, job, _part_file(job.folder, part))
     try:
-        if job.folder is None:
-            return anyio.run(partial(snapshot.count, job.text, job.params, name=job.name))
-        return anyio.run(_write_part, snapshot, job, _part_file(job.folder, part))
+        # A task inherits the context in which its worker started, which may name a running loop.
+        return Context().run(anyio.run, work)
     except StoreClosedError:
         # The task was abandoned, but Dask may want its part again by now.
         raise distributed.Reschedule from None

@@ -1,8 +1,8 @@
+import importlib
 import os
 import random
 import signal
 import socket
-import sys
 import time
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 from distributed import Client
 
+from crpq_store import __version__
 from crpq_store.cli import dask as dask_command
 from crpq_store.cluster import count_on_cluster, write_on_cluster
 from crpq_store.errors import ProtocolError, QueryError, QueryTimeoutError, StorageError
@@ -182,17 +183,39 @@ async def test_a_bad_query_makes_no_folder(client, store, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-async def test_another_version_on_a_worker_is_refused(client, store, tmp_path):
-    metadata = Path(tmp_path, "crpq_store-0.0.1.dist-info", "METADATA")
-    metadata.parent.mkdir()
-    metadata.write_text("Metadata-Version: 2.1\nName: crpq-store\nVersion: 0.0.1\n")
-    worker, folder = next(iter(client.nthreads())), str(tmp_path)
-    client.run(lambda: sys.path.insert(0, folder), workers=[worker])
+async def test_another_version_on_a_worker_is_refused(client, store):
+    """What counts is the code that runs: a worker keeps it when its installation is upgraded."""
+
+    def pose_as(version):
+        importlib.import_module("crpq_store").__version__ = version
+
+    worker = next(iter(client.nthreads()))
+    client.run(pose_as, "0.0.1", workers=[worker])
     try:
         with pytest.raises(ProtocolError, match=f"{worker} has crpq-store 0.0.1"):
             await count_on_cluster(client, store, CLOSURE)
     finally:
-        client.run(lambda: sys.path.remove(folder), workers=[worker])
+        client.run(pose_as, __version__, workers=[worker])
+
+
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+def test_workers_in_this_process_that_start_inside_an_event_loop(backend, tmp_path):
+    async def main():
+        with Client(
+            processes=False,
+            protocol="tcp",
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            set_as_default=False,
+        ) as client:
+            async with GraphStore() as store:
+                await store.add_edges([(1, "a", 2), (2, "a", 3)])
+                closure = "Q(X, Y) :- a+(X, Y)"
+                assert await count_on_cluster(client, store, closure) == 3
+                assert await write_on_cluster(client, store, closure, folder=tmp_path) == 3
+
+    anyio.run(main, backend=backend)
 
 
 async def test_a_closed_client_is_refused(client, store):
