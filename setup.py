@@ -1,7 +1,7 @@
 """Builds the Cython kernels. Set CRPQ_BOUNDS_CHECKS=1 to compile them with bounds checks."""
 
 import os
-import platform
+import sysconfig
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -13,8 +13,9 @@ CHECKED = os.environ.get("CRPQ_BOUNDS_CHECKS") == "1"
 
 def compiler_flags() -> list[str]:
     flags = ["-std=c++17", "-O2", "-g0", "-ftree-vectorize"]
-    # Part of x86-64-v2, which current NumPy wheels require too.
-    return [*flags, "-mpopcnt"] if platform.machine() == "x86_64" else flags
+    # Part of x86-64-v2, which current NumPy wheels require too. The target decides, not the host:
+    # a universal build on an Intel Mac compiles for ARM as well.
+    return [*flags, "-mpopcnt"] if sysconfig.get_platform().endswith("x86_64") else flags
 
 
 extensions = [
