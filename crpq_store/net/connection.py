@@ -69,6 +69,8 @@ class Connection:
         self._refusal = refusal
         self._opened = self._last_heard = anyio.current_time()
         self._admitted = False
+        # A client that did not ask for more gets responses only: it may expect nothing else.
+        self._verbose = False
         self._framer = Framer(limits.max_hello_bytes, "max_hello_bytes, before hello")
         if service.token is None and refusal is None:
             self._admit()
@@ -176,7 +178,9 @@ class Connection:
         if options not in (None, []) and type(options) is not dict:
             raise request.misuse("[options]")
         service = self._service
-        offered = (options or {}).get("token")
+        options = options or {}
+        self._verbose = options.get("verbose") is True
+        offered = options.get("token")
         if service.token is not None and not token_matches(service.token, offered):
             error = NotPermittedError(
                 "the server needs a token; pass token= to connect(), or set CRPQ_TOKEN for crpq"
@@ -186,12 +190,14 @@ class Connection:
             self._drop(error)
             raise error
         self._admit()
-        return {
+        greeting: dict[str, object] = {
             "protocol": PROTOCOL_VERSION,
             "version": __version__,
             "read_only": service.read_only,
-            "limits": asdict(self._limits),
         }
+        if self._verbose:
+            greeting["limits"] = asdict(self._limits)
+        return greeting
 
     async def _ping(self, request: Request) -> None:
         await request.arguments("[]", 0, 0)
@@ -222,7 +228,8 @@ class Connection:
             with anyio.CancelScope(deadline=deadline):
                 await self._closing.wait()
         await self._dispatcher.drain()
-        self._outbox.put([pack([NOTIFICATION, "closing", encode_error(self._reason, 512)])])
+        if self._verbose:
+            self._outbox.put([pack([NOTIFICATION, "closing", encode_error(self._reason, 512)])])
         with anyio.move_on_after(_FLUSH_SECONDS):
             await self._outbox.flush()
             stream = self._stream

@@ -53,7 +53,7 @@ async def dial(address: Address, context: ssl.SSLContext | None) -> ByteStream:
 async def greet(link: Link, token: str | None) -> bool:
     """Say hello, adopt the server's limits, and return whether it is read-only."""
     try:
-        hello = await link.call("hello", [{} if token is None else {"token": token}])
+        hello = await link.call("hello", [{"token": token, "verbose": True}])
     except NotPermittedError as error:
         raise ProtocolError(f"{link.address} refused the connection: {error}") from None
     except ProtocolError as error:

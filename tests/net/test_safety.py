@@ -142,7 +142,7 @@ async def test_tokens(caplog):
             await client.send([2, "add_edges", [chain(1)]])
             assert (await client.error("stats"))[0] == 8
             await client.send([0, 1, "hello", [{"token": 1}]], [0, 2, "hello", [{"token": TOKEN}]])
-            assert [message[:2] for message in await client.rest()] == [[1, 1], [2, "closing"]]
+            assert [message[:2] for message in await client.rest()] == [[1, 1]]
         assert (await store.stats()).edges == 3
     assert "did not accept the token" in caplog.text
     assert TOKEN not in caplog.text
@@ -153,7 +153,7 @@ async def test_messages_are_small_until_the_token_is_given():
     async with served(token=TOKEN) as (_, address):
         async with wire(address) as client:
             await client.send(large)
-            [_, _, [code, message], _], _ = await client.rest()
+            [[_, _, [code, message], _]] = await client.rest()
             assert (code, "max_hello_bytes" in message) == (3, True)
         async with wire(address) as client:
             await client.send([0, 1, "hello", [{"token": TOKEN}]], large)
@@ -199,11 +199,23 @@ async def test_bad_input_costs_only_its_sender(kind):
         connect(address) as bystander,
         wire(address) as client,
     ):
+        await client.call("hello", {"verbose": True})
         await client.stream.send(data)
         *answers, closing = await client.rest()
         assert (closing[1], closing[2][0]) == ("closing", code)
         assert answers == ([[1, 1, closing[2], None]] if data[:3] == b"\x94\0\1" else [])
         assert (await bystander.stats()).edges == 3
+
+
+@pytest.mark.parametrize("kind", BAD_INPUT)
+async def test_a_client_that_asked_for_no_notification_gets_none(kind):
+    async with (
+        served(limits={"max_message_bytes": 100_000}) as (_, address),
+        wire(address) as client,
+    ):
+        assert (await client.call("hello")).keys() == {"protocol", "version", "read_only"}
+        await client.stream.send(BAD_INPUT[kind][0])
+        assert {message[0] for message in await client.rest()} <= {1}
 
 
 async def test_the_number_of_connections():
@@ -221,11 +233,18 @@ async def test_the_number_of_connections():
 
 
 @pytest.mark.parametrize(("limit", "token"), [("idle_seconds", None), ("hello_seconds", TOKEN)])
-async def test_a_silent_client_is_dropped(limit, token):
+async def test_a_silent_client_is_dropped(limit, token, caplog):
     async with served(token=token, limits={limit: 0.05}) as (_, address), wire(address) as client:
         await client.stream.send(b"\x94\x00")
+        assert await client.rest() == []
+    assert limit in caplog.text
+
+
+async def test_an_idle_client_can_be_told_why_it_is_dropped():
+    async with served(limits={"idle_seconds": 0.3}) as (_, address), wire(address) as client:
+        assert (await client.call("hello", {"verbose": True}))["limits"]["idle_seconds"] == 0.3
         [[_, method, [code, message]]] = await client.rest()
-        assert (method, code, limit in message) == ("closing", 6, True)
+        assert (method, code, "idle_seconds" in message) == ("closing", 6, True)
 
 
 async def test_a_client_that_waits_for_an_answer_is_not_idle():
