@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import socket
 import ssl
 from dataclasses import fields
 
@@ -17,13 +18,16 @@ from crpq_store.net.limits import ServerLimits
 from crpq_store.net.link import Link
 from crpq_store.net.outbox import CONNECTION_ERRORS
 from crpq_store.net.protocol import PROTOCOL_VERSION, NotPermittedError
+from crpq_store.net.streams import stream_of
+
+_RETRY_SECONDS = 0.01
 
 
 async def dial(address: Address, context: ssl.SSLContext | None) -> ByteStream:
     """Raises ProtocolError."""
     try:
         if isinstance(address, UnixAddress):
-            stream: ByteStream = await anyio.connect_unix(address.path)
+            stream: ByteStream = await _connect_unix(address.path)
             host = "localhost"
         else:
             if address.tls and context is None:
@@ -70,6 +74,19 @@ async def greet(link: Link, token: str | None) -> bool:
         return bool(hello["read_only"])
     except (TypeError, LookupError, AttributeError, LimitError):
         raise malformed("hello") from None
+
+
+async def _connect_unix(path: str) -> ByteStream:
+    with socket.socket(socket.AF_UNIX) as sock:
+        sock.setblocking(False)
+        while True:
+            try:
+                sock.connect(path)
+            except BlockingIOError:
+                # The server's backlog is full, and the system gives no sign of when it has room.
+                await anyio.sleep(_RETRY_SECONDS)
+            else:
+                return await stream_of(sock.dup())
 
 
 def _reason(error: BaseException) -> str:

@@ -11,16 +11,17 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import replace
 
 import anyio
-from anyio.abc import SocketListener, SocketStream
+from anyio.abc import SocketStream
 
 from crpq_store.errors import ProtocolError
 from crpq_store.net.address import Address, TcpAddress, UnixAddress
+from crpq_store.net.streams import stream_of
 
 _BACKLOG = 1024
 
 
 @asynccontextmanager
-async def listen(address: Address) -> AsyncIterator[tuple[SocketListener, Address]]:
+async def listen(address: Address) -> AsyncIterator[tuple[socket.socket, Address]]:
     """A listener, and its address with the port that it got. Raises ProtocolError."""
     with _explained(address):
         if isinstance(address, UnixAddress):
@@ -29,21 +30,16 @@ async def listen(address: Address) -> AsyncIterator[tuple[SocketListener, Addres
             sock = await _bind_tcp(address)
             address = replace(address, port=sock.getsockname()[1])
     with sock, _removing(address):
-        listener = await SocketListener.from_socket(sock)
-        try:
-            yield listener, address
-        finally:
-            await anyio.aclose_forcefully(listener)
+        sock.setblocking(False)
+        yield sock, address
 
 
-async def accept(listener: SocketListener) -> SocketStream:
-    """The next connection, from which nothing is read but what `receive` asks for."""
-    stream = await listener.accept()
-    # On asyncio, anyio pauses an accepted TCP transport only after a `receive` that had to wait.
-    # A client that is always ahead would be buffered without bound.
-    if (transport := getattr(stream, "_transport", None)) is not None:
-        transport.pause_reading()
-    return stream
+async def accept(listener: socket.socket) -> SocketStream:
+    """The next connection that is still there. Raises OSError."""
+    while True:
+        await anyio.wait_readable(listener)
+        with suppress(BlockingIOError, ConnectionError):
+            return await stream_of(listener.accept()[0])
 
 
 @contextmanager

@@ -6,11 +6,12 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 from itertools import count
+from socket import socket
 from ssl import SSLContext
 from typing import TYPE_CHECKING
 
 import anyio
-from anyio.abc import ByteStream, SocketAttribute, SocketListener, SocketStream
+from anyio.abc import ByteStream, SocketAttribute, SocketStream
 from anyio.streams.buffered import BufferedByteStream
 from anyio.streams.tls import TLSStream
 
@@ -100,7 +101,7 @@ def check_exposure(address: str, token: str | None, ssl: SSLContext | None) -> A
 
 
 class _Acceptor:
-    def __init__(self, service: Service, listener: SocketListener, ssl: SSLContext | None) -> None:
+    def __init__(self, service: Service, listener: socket, ssl: SSLContext | None) -> None:
         self._service = service
         self._listener = listener
         self._ssl = ssl
@@ -122,7 +123,7 @@ class _Acceptor:
                         tasks.start_soon(self._handle, stream, admitted)
                     else:
                         await anyio.aclose_forcefully(stream)
-            await self._listener.aclose()
+            self._listener.close()
 
     def stop(self) -> None:
         self._accepting.cancel()
@@ -135,9 +136,9 @@ class _Acceptor:
         while True:
             try:
                 return await accept(self._listener)
-            except (OSError, anyio.BrokenResourceError) as error:
+            except OSError as error:
                 # Usually no file descriptor is free, which passes as clients leave.
-                logger.warning("cannot accept a connection: %s", error.__cause__ or error)
+                logger.warning("cannot accept a connection: %s", error)
                 await anyio.sleep(_ACCEPT_RETRY_SECONDS)
 
     def _count(self, admitted: bool, step: int) -> None:

@@ -275,3 +275,24 @@ def test_shutdown_stops_reads_and_lets_writes_finish(backend, cancelled):
     with socket_path() as path:
         anyio.run(main, f"unix:{path}", backend=backend)
         assert not path.exists()
+
+
+@pytest.mark.parametrize("tcp", [False, True])
+async def test_leaving_at_any_moment_makes_asyncio_log_nothing(tcp):
+    complaints = []
+    asyncio.get_running_loop().set_exception_handler(lambda _, what: complaints.append(what))
+
+    async def visit(address):
+        async with connect(address) as remote:
+            while True:
+                await remote.stats()
+
+    async with served(tcp=tcp) as (_, address):
+        for turns in range(60):
+            visitor = asyncio.create_task(visit(address))
+            for _ in range(turns):
+                await asyncio.sleep(0)
+            visitor.cancel()
+            with pytest.raises(asyncio.CancelledError):
+                await visitor
+    assert complaints == []
