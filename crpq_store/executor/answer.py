@@ -93,7 +93,7 @@ class Answer:
         tuning = self._job.runtime.tuning
         room = tuning.query_room if self._limit is None else tuning.stream_room
         rules = self._rules
-        if len(rules) == 1 and self._limit is None and not analysis:
+        if len(rules) == 1 and not analysis and (self._limit or EVERYTHING) > rules[0].size:
             rules = [await self._job.call(partial(with_determined_columns, rules[0]))]
         parts = Parts(self._job, rules, room, self._limit, analysis)
         total = 0

@@ -32,9 +32,10 @@ _Candidate: TypeAlias = tuple[int, int, int, int, int, int]
 
 
 class Explorer:
-    """With a `sample`, a search that would start from everywhere starts from that many vertices.
+    """With a `sample`, a search that would start from everywhere starts from that many vertices,
+    and one that finds many more than that stops short.
 
-    If one did, `sampled` is true, and the result has only some of the rule's answers.
+    If either happened, `sampled` is true, and the result may have only some of the rule's answers.
     """
 
     __slots__ = (
@@ -46,6 +47,7 @@ class Explorer:
         "excluded",
         "meter",
         "paused",
+        "plenty",
         "sample",
         "sampled",
         "shape",
@@ -58,6 +60,9 @@ class Explorer:
     ) -> None:
         self.meter, self.shape, self.binding, self.tuning = meter, shape, binding, tuning
         self.sample, self.sampled = sample, False
+        self.plenty = (
+            min(sample * max(tuning.sample_ratio, 1), _UNLIMITED) if sample else _UNLIMITED
+        )
         # A variable without a domain may still be any vertex.
         self.domains = {variable: binding.domain(anchor) for variable, anchor in shape.anchors}
         self.excluded = {
@@ -98,9 +103,11 @@ class Explorer:
         if self.shape.contradictory or not all(self.domains.values()):
             return True
         for left, right in self.shape.rule.comparisons:
-            names = self.binding.names(left), self.binding.names(right)
-            self.meter.spend(10 * sum(map(len, names)))
-            if not set(names[0]).isdisjoint(names[1]):
+            few, many = sorted(map(self.binding.names, (left, right)), key=len)
+            self.meter.spend(20 * len(many))
+            # Loops in Python, which let go of the GIL as a call on a long list would not.
+            known = {name for name in few}  # noqa: C416
+            if any(name in known for name in many):
                 return True
         return False
 
@@ -159,8 +166,9 @@ class Explorer:
             sources = self._allowed(near, sources)
         dead_end = self._is_leaf(far) and far not in self.excluded
         if not self._is_leaf(near):
-            return Exploration(machine, sources, targets, dead_end and targets is None)
-        enough = 1 if dead_end else _UNLIMITED if targets is None else len(targets)
+            enough = self.plenty if targets is None else _UNLIMITED
+            return Exploration(machine, sources, targets, enough, dead_end and targets is None)
+        enough = 1 if dead_end else self.plenty if targets is None else len(targets)
         return Reach(machine, sources, targets, enough)
 
     def _finish(self, atom: int, side: int, search: Reach | Exploration) -> bool:
@@ -169,6 +177,7 @@ class Explorer:
         near, far = self.shape.ends[atom][side], self.shape.ends[atom][1 - side]
         del self.versions[atom]
         self.paused.pop((atom, 1 - side), None)
+        self.sampled |= search.found >= self.plenty
         if isinstance(search, Reach):
             self.degrees[far] -= 1
             return self._narrow(far, self._allowed(far, search.result(meter)))

@@ -1,8 +1,9 @@
 """An answer as a sequence of disjoint parts, each of which fits a given amount of memory.
 
 The whole answer is tried first. What does not fit is cut by slices of the first head variable's
-domain, and a single vertex that is still too large by the next variable. Slices grow while they
-fit easily. This one mechanism bounds the memory of streams and counts, and the work of limits.
+domain, and a single vertex that is still too large by the next variable. Slices start at one
+vertex and grow while they fit easily. This one mechanism bounds the memory of streams and counts,
+and the work of limits.
 """
 
 from __future__ import annotations
@@ -23,6 +24,9 @@ from crpq_store.kernels.paths import Domain, Meter
 
 _GROWTH = 16
 _SHRINKAGE = 4
+# Any slice costs a sweep of the product graphs, and memory for it. With less than this, in bytes
+# and bytes per node and edge, slices would stay tiny and the query would seem to hang.
+_LEAST_ROOM = (1 << 15, 32)
 # Each share sweeps the whole product graph again, one after the other.
 _MOST_SHARES = 4
 
@@ -61,8 +65,10 @@ class Parts:
         self._analysis = analysis
         self._width = len(rules[0].shape.rule.head) if rules else 0
         size = sum(rule.size for rule in rules)
+        self._least_room = _LEAST_ROOM[0] + _LEAST_ROOM[1] * size
         # Parts leave most of the budget to the result and to other queries.
-        self._room = min(room[0] + room[1] * size, job.runtime.max_memory // 4)
+        share = max(job.runtime.max_memory // 4, self._least_room)
+        self._room = min(room[0] + room[1] * size, share)
         self._tasks = [_Task(rules, 0)] if rules else []
         # A few rows of a large query come sooner from one vertex than from an attempt at all.
         tuning = job.runtime.tuning
@@ -89,6 +95,8 @@ class Parts:
                 blocks = None
             used = self._job.account.confine(-1)
             if blocks is None:
+                if self._job.runtime.budget.free < self._least_room:
+                    raise MemoryError
                 await self._retry(task, rules, depth)
                 continue
             self._advance(task, used)
@@ -120,8 +128,7 @@ class Parts:
             domains = [rule.domains[rule.shape.rule.joined[depth]] for rule in rules]
             domain = reduce(lambda left, right: left.union(meter, right), domains)
             if len(domain) > 1:
-                size = 1 if self._limited else max(1, len(domain) // _SHRINKAGE)
-                return [_Task(rules, depth, domain, 0, size)]
+                return [_Task(rules, depth, domain)]
             depth += 1
         return [task for rule in reversed(rules) for task in self._cut([rule], depth, meter)]
 

@@ -24,9 +24,11 @@ T = TypeVar("T")
 Stage: TypeAlias = Callable[[Meter], T]
 
 # Threads that may hold or wait for a turn. They are apart from anyio's default limiter, so that
-# heavy queries cannot starve the application's own threaded calls.
+# heavy queries cannot starve the application's own threaded calls. Queries that have done little
+# work so far have as many again, so that a crowd of large ones does not shut them out.
 _MOST_THREADS = 256
-_threads: RunVar[anyio.CapacityLimiter] = RunVar("crpq_store threads")
+_LITTLE_WORK = 1 << 21
+_threads: RunVar[tuple[anyio.CapacityLimiter, ...]] = RunVar("crpq_store threads")
 
 
 def leave_the_loop(meter: Meter) -> None:
@@ -160,7 +162,8 @@ class Job:
         results: list[Any] = [None] * len(stages)
         errors: list[Exception] = []
         work = partial(self._work, enumerate(stages), results, errors)
-        start = partial(anyio.to_thread.run_sync, work, abandon_on_cancel=True, limiter=_limiter())
+        limiter = _limiter(self.account.work)
+        start = partial(anyio.to_thread.run_sync, work, abandon_on_cancel=True, limiter=limiter)
         patience = None if self._deadline is None else self._deadline - time.monotonic()
         finished = False
         try:
@@ -221,9 +224,10 @@ def _closed() -> StoreClosedError:
     return StoreClosedError("the store was closed while the query ran")
 
 
-def _limiter() -> anyio.CapacityLimiter:
+def _limiter(work: int) -> anyio.CapacityLimiter:
     try:
-        return _threads.get()
+        limiters = _threads.get()
     except LookupError:
-        _threads.set(anyio.CapacityLimiter(_MOST_THREADS))
-        return _threads.get()
+        limiters = anyio.CapacityLimiter(_MOST_THREADS), anyio.CapacityLimiter(_MOST_THREADS)
+        _threads.set(limiters)
+    return limiters[work > _LITTLE_WORK]

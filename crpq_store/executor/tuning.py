@@ -14,7 +14,8 @@ class Tuning:
     # What the first search of a race may spend before another gets a go.
     race_work: int = 256
     # A query with a limit first tries this many starting vertices, and some more for each row,
-    # if it would otherwise start from at least `sample_ratio` times as many edges.
+    # if it would otherwise start from at least `sample_ratio` times as many edges. In that first
+    # try a search also stops once it has found that many vertices.
     sample: int = 64
     sample_per_row: int = 4
     sample_ratio: int = 16

@@ -15,6 +15,9 @@ struct Pool {
     int64_t limit = 0;
     std::atomic<int64_t> used{0};
     std::atomic<bool> contended{false};  // a thread is waiting for a worker's turn
+
+    // The last sixteenth is kept for small queries, which a runaway one must not take down.
+    int64_t limit_for(int64_t held) const { return held > limit / 64 ? limit - limit / 16 : limit; }
 };
 
 class Ledger {
@@ -29,9 +32,7 @@ public:
         std::lock_guard<std::mutex> lock(mutex);
         if (closed) return;
         if (bytes > ceiling - held) throw std::bad_alloc();
-        // The last sixteenth is kept for small queries, which a runaway one must not take down.
-        int64_t kept = pool->limit / 16;
-        int64_t limit = held + bytes > kept / 4 ? pool->limit - kept : pool->limit;
+        int64_t limit = pool->limit_for(held + bytes);
         int64_t used = pool->used;
         do {
             if (used > limit - bytes) throw std::bad_alloc();

@@ -1,6 +1,5 @@
 import os
 import pty
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -22,16 +21,11 @@ def run(*arguments, input=None, status=0):
 
 
 def start(*arguments, **streams):
-    """Start a command as a process that hears Ctrl-C even if this one ignores it."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        return subprocess.Popen(
-            [sys.executable, "-m", "crpq_store", *map(str, arguments)],
-            **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **streams},
-            env={**os.environ, "TERM": "xterm"},
-        )
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    return subprocess.Popen(
+        [sys.executable, "-m", "crpq_store", *map(str, arguments)],
+        **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **streams},
+        env={**os.environ, "TERM": "xterm"},
+    )
 
 
 def read_until(terminal, wanted):

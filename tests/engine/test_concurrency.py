@@ -123,9 +123,12 @@ except* KeyboardInterrupt:
     print("interrupted")
 """
     with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE) as process:
-        process.stdout.readline()
-        process.send_signal(signal.SIGINT)
-        assert process.stdout.read() == b"interrupted\n"
+        try:
+            process.stdout.readline()
+            process.send_signal(signal.SIGINT)
+            assert process.stdout.read() == b"interrupted\n"
+        finally:
+            process.kill()
 
 
 async def test_closing_the_store_stops_its_queries():

@@ -107,6 +107,40 @@ async def test_a_limit_that_is_easy_to_meet_does_not_read_the_whole_graph(long_c
         assert work < N
 
 
+@pytest.mark.parametrize(
+    "query",
+    ['Q(Y) :- a+("p0", Y)', 'Q() :- a+("p0", X), a(X, Y)', 'Q(X, Y) :- a+("p0", X), a(X, Y)'],
+)
+async def test_a_limit_stops_a_search_from_a_constant(long_chain, query):
+    works = []
+    for store in reader(chain(N // 10)), reader(long_chain):
+        work, result = await work_of(store, store.query(query, limit=20))
+        assert len(result) == (20 if result.columns else 1)
+        works.append(work)
+    assert works[1] < 1.5 * works[0]
+
+
+async def test_a_tight_budget_gives_an_answer_or_an_error_and_never_a_crawl():
+    rng = random.Random(2)
+    edges = {(rng.randrange(20_000), "a", rng.randrange(20_000)) for _ in range(40_000)}
+    graph, outcomes = reader(edges)._graph(), set()
+    for budget in range(1 << 19, 8 << 20, 1 << 18):
+        store = reader(graph, max_memory=budget)
+        try:
+            outcomes.add(await store.count("Q(X, Y) :- a(X, Y). Q(X, Y) :- a(X, Y), a(_, _)"))
+        except LimitError:
+            outcomes.add(None)
+        assert store._runtime.work < 1000 * len(edges)
+    assert outcomes == {None, len(edges)}
+
+
+async def test_a_cross_product_with_an_inequality_is_counted_at_once(long_chain):
+    store = reader(long_chain)
+    work, count = await work_of(store, store.count("Q(X, Y) :- a(X, _), a(_, Y), X != Y"))
+    assert count == N * N - (N - 1)
+    assert work < 100 * N
+
+
 async def test_acyclic_data_has_no_cycles_at_linear_cost(long_chain):
     small, large = reader(chain(N // 10)), reader(long_chain)
     for query in ("Q(X) :- a+(X, X)", "Q(X, Y) :- a+(X, Y), a+(Y, X)"):
@@ -135,6 +169,7 @@ async def test_a_star_is_counted_without_its_rows(head):
     work, count = await work_of(store, store.count(query))
     assert count == 2 * 10**20
     assert work < 10**7
+    assert await store.count(query, limit=10**15) == 10**15
     with pytest.raises(LimitError, match=r"stream.*count.*limit"):
         await store.query(f"Q(H, A, B, C, D, E) :- {query.partition(':-')[2]}")
 

@@ -239,21 +239,26 @@ cdef class Enumeration:
 
     @cython.final
     cdef inline bint count_at_once(self, Step* step) noexcept nogil:
-        """Counts a bitmap less the vertices that `!=` rules out, without reading it."""
-        cdef uint32_t at, earlier
+        """Counts a bitmap or a whole domain, less what `!=` rules out, without reading it."""
+        cdef uint32_t at, earlier, sources = step.sources.stop - step.sources.start
         cdef int32_t position
-        if step.sources.stop - step.sources.start != 1 or not is_simple(step):
+        if sources > 1 or not is_simple(step):
             return False
-        if not (<Sets>self.lookups[step.driver].sets).is_bitmap(step.set):
+        if not sources:
+            step.count = <int32_t>(step.stop - step.start)
+        elif (<Sets>self.lookups[step.driver].sets).is_bitmap(step.set):
+            step.count = <int32_t>(<Sets>self.lookups[step.driver].sets).size_of(step.set)
+        else:
             return False
-        step.count = <int32_t>(<Sets>self.lookups[step.driver].sets).size_of(step.set)
         for at in range(step.unequal.start, step.unequal.stop):
             position = self.ruled_out(at)
             for earlier in range(step.unequal.start, at):
                 if self.ruled_out(earlier) == position:
                     position = -1
             if position >= 0:
-                step.count -= (<Sets>self.lookups[step.driver].sets).has(step.set, position)
+                step.count -= not sources or (<Sets>self.lookups[step.driver].sets).has(
+                    step.set, position
+                )
         step.exhausted = True
         return True
 

@@ -106,7 +106,7 @@ cdef class Family:
                         self.sets.list_members(mine, &left)
                         other.sets.list_members(theirs, &right)
                         for at in range(left.size()):
-                            meter.tick(4 * right.size())
+                            meter.tick((2 + width) * right.size())
                             both.add_pairs(
                                 &tuples, self.sets, left[at], other.sets, &right, &members
                             )

@@ -5,6 +5,7 @@ cdef extern from "ledger.h" namespace "crpq" nogil:
         int64_t limit
         atomic[int64_t] used
         atomic[bint] contended
+        int64_t limit_for(int64_t held)
 
     cdef cppclass Ledger:
         shared_ptr[Pool] pool
@@ -47,6 +48,11 @@ cdef class Budget:
     @property
     def used(self):
         return self.pool.get().used.load()
+
+    @property
+    def free(self):
+        """What a large query could still take."""
+        return self.pool.get().limit_for(self.pool.get().limit) - self.used
 
     def set_contended(self, bint contended):
         self.pool.get().contended.store(contended)

@@ -64,9 +64,8 @@ cdef class Search:
     cdef int64_t spent
     cdef readonly int64_t least_cost
 
-    cdef int start(self, Machine machine, Domain sources, Domain targets) except -1:
-        self.machine, self.sources, self.targets = machine, sources, targets
-        self.enough = INT32_MAX + <int64_t>1
+    cdef int start(self, Machine machine, Domain sources, Domain targets, int64_t enough) except -1:
+        self.machine, self.sources, self.targets, self.enough = machine, sources, targets, enough
         self.target_layer = <int32_t>machine.states.size()
         self.source_layer = self.target_layer + 1
         self.layers.resize(self.source_layer)
@@ -75,6 +74,10 @@ cdef class Search:
         self.first_edges = Trace.__new__(Trace)
         self.later_edges = Trace.__new__(Trace) if self.records else self.first_edges
         return 0
+
+    @property
+    def found(self):
+        return self.layers[self.target_layer].members.size()
 
     def advance(self, Meter meter not None, int64_t budget):
         """Searches until the total cost would pass `budget`. Returns whether it is finished."""
@@ -230,8 +233,7 @@ cdef class Reach(Search):
     """Finds the targets that the sources reach, and stops when it has `enough` of them."""
 
     def __init__(self, Machine machine not None, Domain sources not None, Domain targets, enough):
-        self.start(machine, sources, targets)
-        self.enough = enough
+        self.start(machine, sources, targets, enough)
 
     def result(self, Meter meter not None):
         return self.targets_found(meter)
@@ -239,13 +241,14 @@ cdef class Reach(Search):
 
 @cython.final
 cdef class Exploration(Search):
-    """Records the part of the product graph that the sources reach."""
+    """Records the part of the product graph that the sources reach, until it has `enough`."""
 
     def __init__(
-        self, Machine machine not None, Domain sources not None, Domain targets, bint anywhere
+        self, Machine machine not None, Domain sources not None, Domain targets, enough,
+        bint anywhere,
     ):
         self.records, self.anywhere = True, anywhere
-        self.start(machine, sources, targets)
+        self.start(machine, sources, targets, enough)
 
     def result(self, Meter meter not None):
         return Condenser(meter, self).build(meter)
