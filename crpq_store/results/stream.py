@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 
 from anyio.lowlevel import checkpoint
 
@@ -30,12 +31,13 @@ class RowStream:
     ) -> None:
         self.columns = columns
         self.warnings = warnings
-        self._next_batch = next_batch
+        # None once the stream has ended. It holds the query's memory, which `max_memory` no longer
+        # counts after the block, while the stream's variable may live on.
+        self._next_batch: Callable[[], Awaitable[Result | None]] | None = next_batch
         self._unread: Result | None = None
         # Rows spelled out but not yet delivered, last first.
         self._ready: list[Row] = []
         self._reading = False
-        self._complete = False
         self._failure: Exception | None = None
 
     def __aiter__(self) -> RowStream:
@@ -58,7 +60,7 @@ class RowStream:
 
     def close(self) -> None:
         """Give up the rows not yet read."""
-        if not self._complete:
+        if self._next_batch:
             self._fail(
                 StoreClosedError(
                     "the stream was closed before its last row; "
@@ -79,9 +81,10 @@ class RowStream:
     async def _take(self) -> Result | None:
         await checkpoint()
         batch, self._unread = self._unread, None
-        while not (batch or self._complete or self._failure):
+        while not batch and self._next_batch:
             batch = await self._next_batch()
-            self._complete = batch is None and self._failure is None
+            if batch is None:
+                self._next_batch = None
         # Another task may have closed the stream while this one waited.
         if self._failure:
             raise self._failure
@@ -97,7 +100,8 @@ class RowStream:
         try:
             yield
         except Exception as error:
-            self._fail(error)
+            # A copy has no traceback, whose frames would keep the query's memory.
+            self._fail(copy(error))
             raise
         except BaseException:
             self._fail(
@@ -109,6 +113,7 @@ class RowStream:
 
     def _fail(self, error: Exception) -> None:
         self._failure = self._failure or error
+        self._next_batch = None
         self._unread = None
         self._ready = []
 

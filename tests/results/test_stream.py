@@ -1,4 +1,7 @@
 import asyncio
+import gc
+import weakref
+from contextlib import suppress
 
 import anyio
 import pytest
@@ -100,3 +103,25 @@ async def test_a_stream_read_to_its_end_stays_complete():
     assert len([row async for row in stream]) == 2
     stream.close()
     assert [row async for row in stream] == []
+
+
+@pytest.mark.parametrize("ending", ["last row", "closed", "error"])
+async def test_an_ended_stream_frees_its_query_without_the_collector(ending):
+    class Query:
+        async def next_batch(self):
+            if ending == "error":
+                raise LimitError("too much")
+
+    query = Query()
+    alive = weakref.ref(query)
+    stream = RowStream(("X",), (), query.next_batch)
+    del query
+    gc.disable()
+    try:
+        if ending == "closed":
+            stream.close()
+        with suppress(CrpqError):
+            await anext(stream, None)
+        assert alive() is None
+    finally:
+        gc.enable()
