@@ -27,6 +27,7 @@ _SHRINKAGE = 4
 # Any slice costs a sweep of the product graphs, and memory for it. With less than this, in bytes
 # and bytes per node and edge, slices would stay tiny and the query would seem to hang.
 _LEAST_ROOM = (1 << 15, 32)
+_TINY_SLICE = 64
 # Each share sweeps the whole product graph again, one after the other.
 _MOST_SHARES = 4
 
@@ -95,7 +96,8 @@ class Parts:
                 blocks = None
             used = self._job.account.confine(-1)
             if blocks is None:
-                if self._job.runtime.budget.free < self._least_room:
+                tiny = task.domain is not None and task.size <= _TINY_SLICE
+                if tiny and self._job.runtime.budget.free < self._least_room:
                     raise MemoryError
                 await self._retry(task, rules, depth)
                 continue

@@ -107,7 +107,8 @@ class Job:
         return LimitError(
             f"the query needs more memory than is left of max_memory "
             f"({self.runtime.max_memory:,} bytes, shared by all running queries); "
-            "use stream() to read it in parts, count() or limit=, or raise max_memory"
+            "stream(), count() and limit= need less than a whole answer; otherwise raise "
+            "max_memory, or narrow the query with a constant"
         )
 
     async def begin(self) -> None:
