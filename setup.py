@@ -36,7 +36,8 @@ setup(
     package_dir={"crpq_store.grammar": "grammar"},
     ext_modules=cythonize(
         extensions,
-        build_dir="build/cython",
+        # Cython goes by timestamps, and would not notice that a directive has changed.
+        build_dir="build/cython-checked" if CHECKED else "build/cython",
         compiler_directives={
             "language_level": 3,
             "boundscheck": CHECKED,
