@@ -100,8 +100,8 @@ class RowStream:
         try:
             yield
         except Exception as error:
-            # A copy has no traceback, whose frames would keep the query's memory.
-            self._fail(copy(error))
+            # The frames of a traceback would keep the query's memory.
+            self._fail(copy(error).with_traceback(None))
             raise
         except BaseException:
             self._fail(
