@@ -1,5 +1,6 @@
 """Programs that the tests run beside themselves: `python -m tests.storage.processes ROLE ...`."""
 
+import importlib
 import itertools
 import os
 import signal
@@ -64,6 +65,7 @@ async def try_to_open(path, mode):
     """As a user whom permissions bind, if the mode is `unprivileged`."""
     if mode == "unprivileged" and os.getuid() == 0:
         # That user may be unable to read Python's own files, so import what is needed first.
+        importlib.import_module("urllib.parse")
         async with GraphStore() as store:
             await store.stats()
         os.setgid(65534)
