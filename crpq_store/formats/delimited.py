@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from crpq_store.formats.decoding import NOT_UTF8, count_lines
 from crpq_store.formats.dialect import SEPARATOR_NAMES, Row, find_separator, split_rows
 from crpq_store.formats.layout import SAMPLE_ROWS, Layout, find_layout
 from crpq_store.formats.options import BLANKS, option
+from crpq_store.formats.overlap import Overlap
 from crpq_store.formats.roles import PICK_COLUMNS, ROLES, listed
 from crpq_store.formats.sink import MAX_ROW_BYTES, TOO_LONG, Sink
 from crpq_store.kernels.scan import Splitter
@@ -52,9 +54,10 @@ def read_delimited(chunks: Iterator[bytes], named: str | None, sink: Sink) -> No
     start = _first_edge(head, rows, layout.header, separator)
     header = head[layout.header.start : layout.header.end] if layout.header else b""
     reader = _Reader(separator, layout, header, count_lines(head[:start]) + 1, sink)
-    for chunk in itertools.chain([head[start:]], chunks):
-        reader.feed(chunk)
-    reader.finish()
+    with reader.numbering:
+        for chunk in itertools.chain([head[start:]], chunks):
+            reader.feed(chunk)
+        reader.finish()
 
 
 def _read_head(chunks: Iterator[bytes]) -> tuple[bytes, bool]:
@@ -123,6 +126,8 @@ class _Reader:
         self._unfinished = 0
         self._discarding = False
         self._remarks: dict[str, tuple[int, int]] = {}
+        #: Numbering one chunk's names takes about as long as splitting the next.
+        self.numbering = Overlap()
 
     def feed(self, chunk: bytes) -> None:
         if self._discarding:
@@ -166,7 +171,8 @@ class _Reader:
                     self._cause(kind, detail, data[offset : offset + 400]), line, count
                 )
         if bounds:
-            self._sink.batch.add_fields(names, np.frombuffer(bounds, np.int64).reshape(-1, 3, 2))
+            fields = np.frombuffer(bounds, np.int64).reshape(-1, 3, 2)
+            self.numbering.start(partial(self._sink.batch.add_fields, names, fields))
         self._pending = data[consumed:]
         self._unfinished = len(self._pending)
 

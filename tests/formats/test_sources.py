@@ -1,4 +1,5 @@
 import bz2
+import functools
 import gzip
 import io
 import lzma
@@ -12,6 +13,7 @@ import pytest
 
 from crpq_store.errors import DataError
 from crpq_store.formats import ReadOptions, read_edges
+from crpq_store.formats.overlap import Overlap
 
 from .reading import EDGES, chain, read, table
 
@@ -218,3 +220,18 @@ def test_memory_follows_the_graph_and_not_the_file(files, opening, row):
         assert tracemalloc.get_traced_memory()[1] < path.stat().st_size / 2
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("failing", [0, 2])
+def test_a_step_that_fails_on_the_second_thread_fails_the_read(failing):
+    done, overlap = [], Overlap()
+
+    def step(number):
+        if number == failing:
+            raise MemoryError
+        done.append(number)
+
+    with pytest.raises(MemoryError), overlap:
+        for number in range(3):
+            overlap.start(functools.partial(step, number))
+    assert done == list(range(failing))
