@@ -10,8 +10,9 @@ import numpy as np
 from crpq_store.executor.analysis import Analysis
 from crpq_store.executor.batches import Batches
 from crpq_store.executor.binding import Binding
-from crpq_store.executor.blocks import Rows, new_columns
+from crpq_store.executor.blocks import Rows
 from crpq_store.executor.calibrate import Calibrated, Share
+from crpq_store.executor.columns import new_columns
 from crpq_store.executor.determined import with_determined_columns
 from crpq_store.executor.explore import Explorer
 from crpq_store.executor.join import EVERYTHING

@@ -5,13 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
-from numpy.typing import NDArray
-
+from crpq_store.executor.columns import Column, new_columns
 from crpq_store.executor.join import EVERYTHING, Join
 from crpq_store.kernels.paths import Cursor, Meter, RowSet
-
-Column: TypeAlias = NDArray[np.int32]
 
 # Batches start at this size and grow, so that a short answer costs no large arrays.
 FIRST_BATCH_CELLS = 1 << 11
@@ -21,10 +17,6 @@ _GATHERED_CELLS = 1 << 13
 class Rows(NamedTuple):
     columns: list[Column]
     size: int
-
-
-def new_columns(width: int, rows: int) -> list[Column]:
-    return [np.empty(rows, np.int32) for _ in range(width)]
 
 
 class Table:

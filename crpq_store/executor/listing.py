@@ -7,14 +7,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from crpq_store.executor.blocks import (
-    FIRST_BATCH_CELLS,
-    Block,
-    Column,
-    Rows,
-    new_columns,
-    read_rows,
-)
+from crpq_store.executor.blocks import FIRST_BATCH_CELLS, Block, Rows, read_rows
+from crpq_store.executor.columns import Column, new_columns
 from crpq_store.executor.runtime import Job, Stage
 from crpq_store.kernels.paths import Meter
 

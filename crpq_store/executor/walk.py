@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 from crpq_store.executor.binding import Alphabet
-from crpq_store.executor.blocks import new_columns
+from crpq_store.executor.columns import new_columns
 from crpq_store.executor.runtime import leave_the_loop
 from crpq_store.graph import Graph
 from crpq_store.kernels.paths import Meter, Walker
