@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import random
+import statistics
 from collections.abc import Sequence
 from functools import partial
 
@@ -20,6 +21,8 @@ from benchmarks.measure import (
 from crpq_store import GraphStore
 
 _TARGET = 1.5
+# The two stores take turns, so that a change in the machine's speed meets both.
+_ROUNDS = 7
 # Equally heavy, since two workers cannot finish sooner than the heavier bag does.
 _TWO_BAGS = "Q(X, Y, Z) :- a+(X, Y), b+(X, Z)"
 _CLOSURE = "Q(X, Y) :- a+(X, Y)"
@@ -51,9 +54,13 @@ async def _compare(edges: list[Edge], seconds: float) -> list[list[str]]:
         for store in one, two:
             await store.add_edges(edges)
         for title, text, ask in cases:
-            alone, expected = await time_live(one, partial(ask, one, text), seconds)
-            together, found = await time_live(two, partial(ask, two, text), seconds)
-            require_equal(f"{text} on two workers", found, expected)
+            rounds = []
+            for _ in range(_ROUNDS):
+                alone, expected = await time_live(one, partial(ask, one, text), seconds)
+                together, found = await time_live(two, partial(ask, two, text), seconds)
+                require_equal(f"{text} on two workers", found, expected)
+                rounds.append((alone, together))
+            alone, together = map(statistics.median, zip(*rounds, strict=True))
             times = [milliseconds(alone), milliseconds(together), number(alone / together)]
             target = verdict(f"at least {_TARGET}", alone / together >= _TARGET)
             rows.append([title, f"`{text}`", f"{found:,}", *times, target])
@@ -66,7 +73,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     print(f"Median milliseconds on two random hierarchies, of {len(edges):,} edges in all.\n")
     print_table(
         ["what", "query", "answers", "one worker", "two workers", "times faster", "target"],
-        asyncio.run(_compare(edges, 0.005 if quick else 1.5)),
+        asyncio.run(_compare(edges, 0.005 if quick else 0.5)),
     )
 
 
