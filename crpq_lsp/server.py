@@ -131,6 +131,8 @@ def main(stdio: bool, embedded: bool) -> None:
     server = Server(embedded=embedded)
     # The protocol's thousands of classes would otherwise be walked in the middle of an edit.
     gc.freeze()
+    # A full collection walks every cached tree and plan, which costs several edits. Make it rare.
+    gc.set_threshold(10_000)
     try:
         server.start_io()
     finally:
